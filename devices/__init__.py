@@ -1,0 +1,1 @@
+"""What a battery is: readings, profiles, log files and the pack simulator."""

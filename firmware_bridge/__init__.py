@@ -1,0 +1,1 @@
+"""Talking to nodes: wire formats and the clients that speak them."""

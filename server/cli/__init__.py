@@ -1,0 +1,1 @@
+"""The `packwatch` command, one module per group of subcommands."""

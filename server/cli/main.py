@@ -1,0 +1,22 @@
+"""The entry point: gathers the subcommands, and turns a user's mistake into one message."""
+
+import sys
+
+import typer
+
+from packwatch.devices.errors import PackwatchError
+
+app = typer.Typer(
+    help="Telemetry server and dashboard for fleets of battery packs.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def main() -> None:
+    try:
+        app(prog_name="packwatch")
+    except PackwatchError as error:
+        print(f"packwatch: {error}", file=sys.stderr)
+        sys.exit(1)

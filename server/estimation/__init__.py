@@ -1,0 +1,1 @@
+"""State of charge and health as pure numerics: no database, broker or clock."""
