@@ -21,6 +21,8 @@ class Series:
     pack_v: Floats
     cells_v: Floats  # (rows, cells); it may have no columns when only the pack's voltage is known
     temperature_c: Floats  # the mean of the probes
+    coldest_c: Floats  # the lowest and highest probe, where they are known apart from the mean
+    hottest_c: Floats
     bms_soc_pct: Floats  # the BMS's own claim, which no estimate rests on
     soc_ref: Floats  # a reference from 0 to 1, for fitting and scoring alone
 
