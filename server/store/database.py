@@ -1,0 +1,75 @@
+"""Connections. Features use SQLAlchemy; the paths that every reading takes use psycopg beneath it."""
+
+from datetime import datetime
+from enum import IntEnum
+from typing import Any, ClassVar, cast
+
+import psycopg
+from sqlalchemy import DateTime, Engine, Text, create_engine, func, select
+from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.orm import DeclarativeBase, Session
+
+Driver = psycopg.Connection[tuple[Any, ...]]
+DATABASE_ERRORS = (psycopg.Error, DBAPIError)
+CONNECT_TIMEOUT_S = 5
+
+SESSION_SETTINGS = """
+    SET TimeZone = 'UTC';
+    SET jit = off;  -- compiling costs more than any of our statements takes
+    SET timescaledb.max_tuples_decompressed_per_dml_transaction = 0  -- a recomputation may rewrite old chunks
+"""
+
+
+class Lock(IntEnum):
+    """The first key of each advisory lock; the second says which one of its kind."""
+
+    MIGRATION = 0x5057_0001
+    DEVICES = 0x5057_0002
+    SHARD = 0x5057_0003
+    READING_NUMBERS = 0x5057_0004
+    USERS = 0x5057_0005
+    LOGIN = 0x5057_0006
+    HOUSEKEEPING = 0x5057_0007
+
+
+class Model(DeclarativeBase):
+    """The base of mapped tables. The migrations, not these classes, make the schema."""
+
+    type_annotation_map: ClassVar[dict[Any, Any]] = {
+        str: Text,
+        datetime: DateTime(timezone=True),
+        dict[str, Any]: JSONB(none_as_null=True),
+    }
+
+
+def connect(database_url: str) -> Driver:
+    connection = psycopg.connect(database_url, connect_timeout=CONNECT_TIMEOUT_S, application_name="packwatch")
+    connection.execute(SESSION_SETTINGS)
+    connection.commit()
+    return connection
+
+
+def open_engine(database_url: str) -> Engine:
+    return create_engine(
+        "postgresql+psycopg://",
+        creator=lambda: connect(database_url),
+        pool_pre_ping=True,
+        max_overflow=15,
+        hide_parameters=True,  # they would put hashes and channel URLs into the log
+    )
+
+
+def driver(session: Session) -> Driver:
+    """The psycopg connection beneath a session, inside the same transaction."""
+    return cast(Driver, session.connection().connection.driver_connection)
+
+
+def lock_until_commit(session: Session, lock: Lock, which: int = 0) -> None:
+    session.execute(select(func.pg_advisory_xact_lock(int(lock), which)))
+
+
+def describe(error: Exception) -> str:
+    """The first line of what the database said, without the statement."""
+    cause = error.orig if isinstance(error, DBAPIError) else error
+    return str(cause).strip().partition("\n")[0] or type(cause).__name__
