@@ -1,0 +1,54 @@
+"""Devices' API keys, and the hashes of them that the brokers check.
+
+A key holds 190 random bits, so guessing is hopeless however cheap the hash; a cheap one lets a fleet log in at once.
+"""
+
+import base64
+import hashlib
+import re
+import secrets
+import string
+from dataclasses import dataclass
+
+import bcrypt
+
+from packwatch.server.broker.base import BrokerError
+
+KEY_LENGTH = 32
+BCRYPT_COST = 4  # the lowest there is
+PBKDF2_ITERATIONS = 101  # this and the salt's size are what Mosquitto itself uses
+PBKDF2_SALT_BYTES = 12
+
+_STORED_FORM = re.compile(r"(\$2b\$\d\d\$[./A-Za-z0-9]{53}) \$7\$(\d+)\$([+/=A-Za-z0-9]+)\$([+/=A-Za-z0-9]+)")
+
+
+@dataclass(frozen=True)
+class KeyHash:
+    """One key as nats-server checks it (bcrypt) and as Mosquitto does (PBKDF2-SHA512, in base64)."""
+
+    bcrypt: str
+    iterations: int
+    salt: str
+    digest: str
+
+
+def new_key() -> str:
+    """Letters and digits; a letter comes first, so that YAML never reads a number."""
+    rest = (secrets.choice(string.ascii_letters + string.digits) for _ in range(KEY_LENGTH - 1))
+    return secrets.choice(string.ascii_letters) + "".join(rest)
+
+
+def hash_key(key: str) -> str:
+    """The text to store in place of a key."""
+    salt = secrets.token_bytes(PBKDF2_SALT_BYTES)
+    digest = hashlib.pbkdf2_hmac("sha512", key.encode(), salt, PBKDF2_ITERATIONS)
+    # bcrypt takes 72 bytes at most. Only Mosquitto's administrator can have a longer password, and PBKDF2 checks that.
+    for_nats = bcrypt.hashpw(key.encode()[:72], bcrypt.gensalt(BCRYPT_COST)).decode()
+    return f"{for_nats} $7${PBKDF2_ITERATIONS}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}"
+
+
+def parse_hash(key_hash: str) -> KeyHash:
+    match = _STORED_FORM.fullmatch(key_hash)
+    if match is None:
+        raise BrokerError("a stored key hash is damaged; rotate that device's key")
+    return KeyHash(match[1], int(match[2]), match[3], match[4])

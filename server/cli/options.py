@@ -1,0 +1,27 @@
+"""Options that several commands share.
+
+Give each the default None and pass it to `Settings`, which then falls back on the environment and its own default.
+"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+DataDir = Annotated[
+    Path | None,
+    typer.Option(
+        "--data-dir", help="Folder of the embedded database and broker.", show_default="the user's data folder"
+    ),
+]
+Host = Annotated[
+    str | None,
+    typer.Option("--host", help="Address to listen on; 0.0.0.0 for every network.", show_default="127.0.0.1"),
+]
+HttpPort = Annotated[
+    int | None,
+    typer.Option("--http-port", min=1, max=65535, help="Port of the pages and the API.", show_default="8000"),
+]
+MqttPort = Annotated[
+    int | None, typer.Option("--mqtt-port", min=1, max=65535, help="Port of the embedded broker.", show_default="1883")
+]

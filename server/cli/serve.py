@@ -1,0 +1,29 @@
+"""`packwatch serve`."""
+
+from typing import Annotated
+
+import typer
+
+from packwatch.server.cli.options import DataDir, Host, HttpPort, MqttPort
+from packwatch.server.runtime.roles import Role, run_role
+from packwatch.server.settings import Settings
+
+RoleOption = Annotated[Role | None, typer.Option("--role", envvar="PACKWATCH_ROLE", help="Run this one role only.")]
+
+
+def serve(
+    data_dir: DataDir = None,
+    host: Host = None,
+    http_port: HttpPort = None,
+    mqtt_port: MqttPort = None,
+    role: RoleOption = None,
+) -> None:
+    """Run the server, with its own database and broker unless PACKWATCH_DATABASE_URL or PACKWATCH_MQTT_URL is set."""
+    settings = Settings(data_dir=data_dir, host=host, http_port=http_port, mqtt_port=mqtt_port)
+    if role:
+        run_role(role, settings)
+    else:
+        # Imported here so that other commands start without the database driver.
+        from packwatch.server.runtime.supervisor import run_server
+
+        run_server(settings)

@@ -1,0 +1,1 @@
+"""What keeps the server running: its data folder, the embedded services and the supervisor."""

@@ -1,0 +1,109 @@
+"""How a role or a command gets at the database and the broker."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+
+import psycopg
+
+from packwatch.server.broker.base import Broker
+from packwatch.server.broker.mosquitto import MosquittoBroker, account_from_url
+from packwatch.server.broker.nats import NatsBroker
+from packwatch.server.runtime.errors import StartError
+from packwatch.server.runtime.folder import POLL_S, Addresses, DataFolder
+from packwatch.server.runtime.nats import embedded_broker
+from packwatch.server.runtime.postgres import EmbeddedPostgres
+from packwatch.server.settings import Settings
+
+# How long to wait for a server that is starting, or for another command that has the folder.
+FOLDER_TIMEOUT_S = 120.0
+CONNECT_TIMEOUT_S = 10
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    database_url: str = field(repr=False)
+    broker: Broker
+
+
+@contextmanager
+def open_endpoints(settings: Settings, *, needs_server: bool = False) -> Iterator[Endpoints]:
+    """Attach to the outside services, or to the server of the data folder. The schema is current on return.
+
+    If no server runs there, the embedded database is started for the duration, unless `needs_server` forbids it.
+    """
+    with ExitStack() as stack:
+        if settings.database_url and settings.mqtt_url:
+            yield prepare_endpoints(settings, addresses_of(settings, settings.database_url), running=True)
+            return
+        folder = DataFolder(settings.data_dir)
+        addresses = _attach_or_claim(folder, stack)
+        running = addresses is not None
+        if addresses is None:
+            if needs_server:
+                raise StartError(
+                    f"no server runs in {folder.path}; a role runs alone only with "
+                    "PACKWATCH_DATABASE_URL and PACKWATCH_MQTT_URL set"
+                )
+            addresses = addresses_of(settings, settings.database_url or _start_database(folder, stack))
+        yield prepare_endpoints(settings, addresses, running=running)
+
+
+def addresses_of(settings: Settings, database_url: str) -> Addresses:
+    return Addresses(database_url, settings.mqtt_url, settings.host, settings.mqtt_port)
+
+
+def prepare_endpoints(settings: Settings, addresses: Addresses, *, running: bool) -> Endpoints:
+    # Imported here so that commands that need no database start without SQLAlchemy and Alembic.
+    from packwatch.server.store.migrate import migrate
+
+    broker: MosquittoBroker | NatsBroker
+    if addresses.mqtt_url:
+        account = account_from_url(addresses.mqtt_url)
+        broker = MosquittoBroker(account, account.host, account.port)
+    else:
+        broker = embedded_broker(DataFolder(settings.data_dir), addresses.host, addresses.mqtt_port, running=running)
+    if problem := _database_problem(addresses.database_url):
+        raise StartError(f"cannot connect to the database: {problem}")
+    migrate(addresses.database_url)
+    for_nodes = replace(
+        broker, host=settings.node_mqtt_host or broker.host, port=settings.node_mqtt_port or broker.port
+    )
+    return Endpoints(addresses.database_url, for_nodes)
+
+
+def _attach_or_claim(folder: DataFolder, stack: ExitStack) -> Addresses | None:
+    """The running server's addresses, or None once the folder is ours until the stack closes."""
+    deadline = time.monotonic() + FOLDER_TIMEOUT_S
+    while True:
+        if stack.enter_context(folder.claim(is_server=False)):
+            return None
+        holder = folder.holder()
+        problem = "it has not finished starting" if holder and holder.is_server else "another command has it"
+        if holder and holder.addresses:
+            problem = _database_problem(holder.addresses.database_url)
+            if not problem:
+                return holder.addresses
+        if time.monotonic() > deadline:
+            raise StartError(f"cannot reach the server of the data folder {folder.path}: {problem}")
+        time.sleep(POLL_S)
+
+
+def _start_database(folder: DataFolder, stack: ExitStack) -> str:
+    database = EmbeddedPostgres(folder)
+    stack.callback(database.stop)
+    database.start()
+    return database.url
+
+
+def _database_problem(url: str) -> str:
+    """Empty if a connection works."""
+    try:
+        psycopg.connect(url, connect_timeout=CONNECT_TIMEOUT_S).close()
+    except psycopg.ProgrammingError:
+        # libpq's own text quotes the URL, password and all.
+        return "PACKWATCH_DATABASE_URL is not a valid URL; are its special characters percent-encoded?"
+    except psycopg.OperationalError as error:
+        return str(error).splitlines()[0]
+    return ""

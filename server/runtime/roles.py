@@ -1,0 +1,45 @@
+"""The three jobs of the server, each of which runs in a process of its own."""
+
+import importlib
+import signal
+import threading
+from enum import StrEnum
+
+from packwatch.server.runtime.logs import set_up_logging
+from packwatch.server.runtime.network import require_free_port
+from packwatch.server.settings import Settings
+
+
+class Role(StrEnum):
+    INGEST = "ingest"
+    WORKER = "worker"
+    WEB = "web"
+
+    @property
+    def module(self) -> str:
+        """Named, not imported: a process loads its own role only, and the web folder stands above this one."""
+        return "packwatch.web.service" if self is Role.WEB else f"packwatch.server.{self}.service"
+
+
+def stop_on_signals() -> threading.Event:
+    """An event that is set when the process is asked to end."""
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        # Under nohup, a closed terminal is no reason to stop.
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+            # From another thread, because the handler may interrupt this one while it holds the event's lock.
+            signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+    return stop
+
+
+def run_role(role: Role, settings: Settings) -> None:
+    # Imported here so that the command line can list the roles without loading the database driver.
+    from packwatch.server.runtime.endpoints import open_endpoints
+
+    set_up_logging(settings.log_level, role)
+    if role is Role.WEB:
+        require_free_port(settings.host, settings.http_port, "--http-port")
+    with open_endpoints(settings, needs_server=True) as endpoints:
+        service = importlib.import_module(role.module)
+        # Until here a signal ends the process at once, with nothing to lose.
+        service.run(settings, endpoints, stop_on_signals())

@@ -1,0 +1,187 @@
+"""`packwatch serve`: starts the embedded services and the roles, restarts what dies, and stops it all in order."""
+
+import http.client
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from packwatch.server.broker.mosquitto import MosquittoBroker
+from packwatch.server.runtime.child import Child, stop_together
+from packwatch.server.runtime.endpoints import FOLDER_TIMEOUT_S, Endpoints, addresses_of, prepare_endpoints
+from packwatch.server.runtime.errors import StartError
+from packwatch.server.runtime.folder import POLL_S, DataFolder, Holder
+from packwatch.server.runtime.logs import set_up_logging
+from packwatch.server.runtime.nats import EmbeddedNats
+from packwatch.server.runtime.network import host_and_port, local_address, require_free_port
+from packwatch.server.runtime.postgres import EmbeddedPostgres
+from packwatch.server.runtime.roles import Role, stop_on_signals
+from packwatch.server.settings import Settings
+
+log = logging.getLogger(__name__)
+
+WATCH_INTERVAL_S = 0.2
+# A server that was killed a moment ago may not have let go of the folder yet.
+DYING_SERVER_S = 1.0
+FIRST_RESTART_DELAY_S = 0.25
+MAX_RESTART_DELAY_S = 15.0
+# A child that has run this long is restarted at once.
+STEADY_S = 30.0
+# A child that fails this often before the server was ever ready will not mend by itself.
+MAX_FAILURES_AT_START = 3
+NOT_READY_REPORT_S = 60.0
+
+
+def print_address(url: str) -> None:
+    print(f"Packwatch is ready at {url}", flush=True)
+
+
+def run_server(
+    settings: Settings,
+    *,
+    extra_children: Mapping[str, Sequence[str]] | None = None,
+    prepare: Callable[[Endpoints], None] | None = None,
+    on_ready: Callable[[str], None] = print_address,
+) -> None:
+    """Run until a signal asks to stop.
+
+    `extra_children` maps a name to the arguments of a `packwatch` command that is supervised like a role, with the
+    same settings in its environment. `prepare` is called when the database and the broker are up and no role is yet;
+    `on_ready` with the server's address, once /readyz answers 200.
+    """
+    set_up_logging(settings.log_level, "serve")
+    stop = stop_on_signals()
+    folder = DataFolder(settings.data_dir)
+    commands = {role.value: ["serve", "--role", role.value] for role in Role} | dict(extra_children or {})
+    roles = [_Command(name, folder, arguments, settings) for name, arguments in commands.items()]
+    with ExitStack() as stack:
+        if not _claim(folder, stack, stop):
+            return
+        services: list[Child] = []
+        database_url = settings.database_url
+        if database_url is None:
+            services.append(database := EmbeddedPostgres(folder))
+            database_url = database.url
+        if settings.mqtt_url is None:
+            services.append(EmbeddedNats(folder, settings.host, settings.mqtt_port))
+        for child in (*services, *roles):
+            child.wait_for_predecessor()
+        _check_ports(settings)
+        for service in services:
+            stack.callback(service.stop)
+            service.start()
+        addresses = addresses_of(settings, database_url)
+        endpoints = prepare_endpoints(settings, addresses, running=True)
+        if isinstance(endpoints.broker, MosquittoBroker):
+            endpoints.broker.check()
+        folder.announce(Holder(os.getpid(), is_server=True, addresses=addresses))
+        if prepare:
+            prepare(endpoints)
+        # The roles stop first, while they can still store what they hold.
+        stack.callback(stop_together, roles)
+        for role in roles:
+            role.start()
+        _supervise([*services, *roles], settings, stop, on_ready)
+        log.info("stopping")
+
+
+class _Command(Child):
+    def __init__(self, name: str, folder: DataFolder, arguments: Sequence[str], settings: Settings) -> None:
+        super().__init__(name, folder)
+        self._arguments = arguments
+        self._environment = os.environ | settings.as_environment()
+
+    def _launch(self) -> None:
+        # -P keeps a folder called packwatch in the working directory from being imported in our place.
+        self._spawn([sys.executable, "-P", "-m", "packwatch", *self._arguments], env=self._environment)
+
+
+@dataclass
+class _Watch:
+    """Restarts one child, ever more slowly while it keeps failing."""
+
+    child: Child
+    started_s: float
+    failures: int = 0
+    restart_at_s: float | None = None
+
+    def check(self, now_s: float) -> None:
+        if self.restart_at_s is None:
+            if (status := self.child.exit_status()) is not None:
+                cause = f"signal {-status} ({signal.strsignal(-status)})" if status < 0 else f"status {status}"
+                self._schedule(now_s, f"the {self.child.name} ended with {cause}")
+        elif now_s >= self.restart_at_s:
+            self.started_s, self.restart_at_s = now_s, None
+            try:
+                self.child.start()
+            except StartError as error:
+                self._schedule(now_s, str(error))
+
+    def _schedule(self, now_s: float, reason: str) -> None:
+        self.child.stop()
+        self.failures = 1 if now_s - self.started_s > STEADY_S else self.failures + 1
+        delay_s = min(FIRST_RESTART_DELAY_S * self.failures**2, MAX_RESTART_DELAY_S)
+        self.restart_at_s = now_s + delay_s
+        log.warning("%s; starting it again in %.2g s", reason, delay_s)
+
+
+def _supervise(
+    children: list[Child], settings: Settings, stop: threading.Event, on_ready: Callable[[str], None]
+) -> None:
+    watches = [_Watch(child, time.monotonic()) for child in children]
+    address = host_and_port(local_address(settings.host), settings.http_port)
+    report_at_s = time.monotonic() + NOT_READY_REPORT_S
+    was_ready = False
+    while not stop.wait(WATCH_INTERVAL_S):
+        for watch in watches:
+            watch.check(time.monotonic())
+            if not was_ready and watch.failures >= MAX_FAILURES_AT_START:
+                raise StartError(f"the {watch.child.name} keeps failing; the lines above say why")
+        if was_ready:
+            continue
+        problem = _readiness_problem(address)
+        if problem is None:
+            was_ready = True
+            on_ready(f"http://{address}")
+        elif time.monotonic() > report_at_s:
+            report_at_s += NOT_READY_REPORT_S
+            log.warning("not ready yet: %s", problem)
+
+
+def _readiness_problem(address: str) -> str | None:
+    connection = http.client.HTTPConnection(address, timeout=5)
+    try:
+        connection.request("GET", "/readyz")
+        response = connection.getresponse()
+        return None if response.status == http.HTTPStatus.OK else response.read().decode(errors="replace")
+    except (OSError, http.client.HTTPException) as error:
+        return f"the web server does not answer ({error})"
+    finally:
+        connection.close()
+
+
+def _claim(folder: DataFolder, stack: ExitStack, stop: threading.Event) -> bool:
+    """Wait for a command that has the folder, but not for another server. False if asked to stop meanwhile."""
+    started_s = time.monotonic()
+    while not stack.enter_context(folder.claim(is_server=True)):
+        holder = folder.holder()
+        is_server = holder is not None and holder.is_server
+        if time.monotonic() - started_s > (DYING_SERVER_S if is_server else FOLDER_TIMEOUT_S):
+            who = f"another {'server' if is_server else 'command'}" + (f" (process {holder.pid})" if holder else "")
+            raise StartError(f"the data folder {folder.path} is in use by {who}; stop it, or choose another --data-dir")
+        if stop.wait(POLL_S):
+            return False
+    return True
+
+
+def _check_ports(settings: Settings) -> None:
+    require_free_port(settings.host, settings.http_port, "--http-port")
+    if settings.mqtt_url is None:
+        if settings.mqtt_port == settings.http_port:
+            raise StartError(f"--http-port and --mqtt-port cannot both be {settings.http_port}")
+        require_free_port(settings.host, settings.mqtt_port, "--mqtt-port")

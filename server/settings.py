@@ -1,0 +1,98 @@
+"""Everything that can be set from the environment, as `PACKWATCH_<NAME>`. docs/settings.md lists it for users."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
+
+import platformdirs
+from pydantic import Field, ValidationError, field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from packwatch.devices.errors import PackwatchError
+
+ENV_PREFIX = "PACKWATCH_"
+
+Port = Annotated[int, Field(ge=1, le=65535)]
+HostName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._:%-]+$")]
+
+
+class SettingsError(PackwatchError):
+    """A setting has a value that cannot be used."""
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_ignore_empty=True, frozen=True)
+
+    data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("packwatch"))
+    host: HostName = "127.0.0.1"
+    http_port: Port = 8000
+    mqtt_port: Port = 1883
+    # These two hold passwords, so they stay out of reprs and with that out of logs.
+    database_url: str | None = Field(default=None, repr=False)
+    mqtt_url: str | None = Field(default=None, repr=False)
+    # Where nodes find the broker, if not where the server does.
+    node_mqtt_host: HostName | None = None
+    node_mqtt_port: Port | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    def __init__(self, **values: Any) -> None:
+        """Values given here win over the environment; None stands for an option that was left out."""
+        try:
+            super().__init__(**{name: value for name, value in values.items() if value is not None})
+        except ValidationError as error:
+            # Pydantic's own text repeats the value, which may hold a password.
+            raise SettingsError(_describe(error)) from None
+
+    @field_validator("data_dir")
+    @classmethod
+    def _make_absolute(cls, path: Path) -> Path:
+        return path.expanduser().absolute()
+
+    @field_validator("log_level", mode="before")
+    @classmethod
+    def _ignore_case(cls, level: object) -> object:
+        return level.lower() if isinstance(level, str) else level
+
+    @field_validator("database_url")
+    @classmethod
+    def _check_database_url(cls, url: str | None) -> str | None:
+        if url is None:
+            return None
+        scheme, separator, rest = url.partition("://")
+        if not separator or scheme not in ("postgresql", "postgres", "postgresql+psycopg"):
+            raise ValueError("should look like postgresql://user:password@host:5432/database")
+        return f"postgresql://{rest}"
+
+    @field_validator("mqtt_url")
+    @classmethod
+    def _check_mqtt_url(cls, url: str | None) -> str | None:
+        if url is None:
+            return None
+        try:
+            parts = urlsplit(url)
+            usable = parts.scheme == "mqtt" and parts.hostname and parts.username and parts.password and parts.port != 0
+        except ValueError:
+            usable = False
+        if not usable:
+            raise ValueError("should look like mqtt://user:password@host:1883, special characters percent-encoded")
+        return url
+
+    def as_environment(self) -> dict[str, str]:
+        """The variables that give a child process these same settings."""
+        values = self.model_dump(mode="json", exclude_none=True)
+        return {
+            ENV_PREFIX + name.upper(): value if isinstance(value, str) else json.dumps(value)
+            for name, value in values.items()
+        }
+
+
+def _describe(error: ValidationError) -> str:
+    problems = []
+    for problem in error.errors():
+        name = ENV_PREFIX + str(problem["loc"][0]).upper() if problem["loc"] else "settings"
+        reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if problem["type"] == "string_pattern_mismatch" and name.endswith("HOST"):
+            reason = "should be a host name or an IP address"
+        problems.append(f"{name}: {reason}")
+    return "; ".join(problems)

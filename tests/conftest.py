@@ -1,0 +1,142 @@
+"""Fixtures for every area: real databases, brokers, servers and a browser.
+
+PACKWATCH_TEST_DATABASE_URL names a PostgreSQL or TimescaleDB server to use in place of the embedded one. Its user must
+be allowed to create databases.
+"""
+
+import os
+from contextlib import ExitStack
+
+import psycopg
+import pytest
+
+from packwatch.server.runtime.folder import DataFolder
+from packwatch.server.runtime.nats import EmbeddedNats
+from packwatch.server.runtime.postgres import EmbeddedPostgres
+from tests.support import tools
+from tests.support.mosquitto import MosquittoProcess
+from tests.support.server import Server
+
+OUTSIDE_DATABASE_URL = os.environ.get("PACKWATCH_TEST_DATABASE_URL")
+
+
+@pytest.fixture(scope="session")
+def wait_for():
+    return tools.wait_for
+
+
+@pytest.fixture(scope="session")
+def free_port():
+    return tools.free_port
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of measured data. `tools.shared_data(name)` asks for one file in it."""
+    return tools.shared_data()
+
+
+@pytest.fixture(scope="session")
+def database_server(tmp_path_factory):
+    # Imported here so that tests that need no database run without loading Alembic.
+    from tests.support.databases import DatabaseServer
+
+    with ExitStack() as stack:
+        url = OUTSIDE_DATABASE_URL
+        if not url:
+            postgres = EmbeddedPostgres(DataFolder(tmp_path_factory.mktemp("postgres")))
+            stack.callback(postgres.stop)
+            postgres.start()
+            url = postgres.url
+            with psycopg.connect(url, autocommit=True) as connection:
+                # These databases need not survive a power cut.
+                connection.execute("ALTER SYSTEM SET fsync = off")
+                connection.execute("SELECT pg_reload_conf()")
+        server = DatabaseServer(url)
+        stack.callback(server.close)
+        yield server
+
+
+@pytest.fixture
+def database_url(database_server):
+    """A fresh database with the current schema."""
+    with database_server.database() as url:
+        yield url
+
+
+@pytest.fixture
+def empty_database_url(database_server):
+    with database_server.database(migrated=False) as url:
+        yield url
+
+
+@pytest.fixture
+def nats_process(tmp_path_factory):
+    process = EmbeddedNats(DataFolder(tmp_path_factory.mktemp("nats")), "127.0.0.1", tools.free_port())
+    process.start()
+    yield process
+    process.stop()
+
+
+@pytest.fixture
+def mosquitto_process(tmp_path_factory):
+    process = MosquittoProcess(tmp_path_factory.mktemp("mosquitto"))
+    process.start()
+    yield process
+    process.stop()
+
+
+@pytest.fixture
+def broker(nats_process):
+    return nats_process.broker
+
+
+@pytest.fixture
+def mosquitto(mosquitto_process):
+    """A device has one connection at a time here: a second with the same login replaces the first."""
+    return mosquitto_process.broker
+
+
+@pytest.fixture(params=["broker", "mosquitto"], ids=["embedded", "mosquitto"])
+def any_broker(request):
+    return request.getfixturevalue(request.param)
+
+
+def _servers(request, tmp_path_factory):
+    with ExitStack() as stack:
+
+        def make(environment=None, command="serve"):
+            outside = {}
+            if OUTSIDE_DATABASE_URL:
+                databases = request.getfixturevalue("database_server")
+                outside["PACKWATCH_DATABASE_URL"] = stack.enter_context(databases.database(migrated=False))
+            server = Server(tmp_path_factory.mktemp("server"), outside | (environment or {}), command)
+            stack.callback(lambda: server.process and server.stop())
+            return server
+
+        yield make
+
+
+@pytest.fixture
+def make_server(request, tmp_path_factory):
+    """`make_server(environment, command).start()` runs a real server, which is stopped after the test."""
+    yield from _servers(request, tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def server(request, tmp_path_factory):
+    """A running server that a module's tests share."""
+    for make in _servers(request, tmp_path_factory):
+        yield make().start()
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    """A Playwright browser. It ends with the module, since Playwright keeps an event loop running in this thread."""
+    from playwright.sync_api import sync_playwright
+
+    program = tools.require_program("chromium", "chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=["--disable-gpu", "--disable-quic"])
+        yield browser
+        browser.close()

@@ -1,0 +1,1 @@
+"""Real services and small tools for the tests."""

@@ -1,0 +1,70 @@
+"""A real `packwatch serve` in a subprocess."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.tools import free_port, wait_for
+
+PACKWATCH = [sys.executable, "-m", "packwatch"]
+# The first start in a fresh checkout compiles the filters.
+START_TIMEOUT_S = 120
+
+
+def clean_environment():
+    """Ours, less any settings that would point a test at the developer's own server."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("PACKWATCH_")}
+
+
+class Server:
+    def __init__(self, folder, environment=None, command="serve"):
+        self.data_dir = folder / "data"
+        self.http_port, self.mqtt_port = free_port(), free_port()
+        self.url = f"http://127.0.0.1:{self.http_port}"
+        self.environment = clean_environment() | (environment or {})
+        # Where nodes connect, on either broker.
+        self.node_port = int(self.environment.get("PACKWATCH_NODE_MQTT_PORT", self.mqtt_port))
+        self.mqtt_url = f"mqtt://127.0.0.1:{self.node_port}"
+        self.process = None
+        self._command = command
+        self._log = folder / "server.log"
+
+    @property
+    def output(self):
+        """Both streams of the latest start."""
+        return self._log.read_text()
+
+    def launch(self):
+        """Start without waiting."""
+        options = ["--data-dir", self.data_dir, "--http-port", self.http_port, "--mqtt-port", self.mqtt_port]
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(
+                [*PACKWATCH, self._command, *map(str, options)], env=self.environment, stdout=log, stderr=log
+            )
+        return self
+
+    def wait_until_ready(self):
+        wait_for(lambda: self.process.poll() is not None or self.url in self.output, START_TIMEOUT_S)
+        if self.process.poll() is not None:
+            pytest.fail(f"the server ended with status {self.process.returncode}:\n{self.output}")
+        return self
+
+    def start(self):
+        return self.launch().wait_until_ready()
+
+    def stop(self):
+        """Returns the exit status."""
+        self.process.terminate()
+        try:
+            return self.process.wait(60)
+        finally:
+            self.process.kill()
+
+    def run(self, *arguments, stdin=None):
+        """Run a command on this server's data folder, and return what it printed."""
+        command = [*PACKWATCH, *arguments, "--data-dir", str(self.data_dir)]
+        result = subprocess.run(command, input=stdin, env=self.environment, capture_output=True, text=True, timeout=120)
+        assert result.returncode == 0, result.stderr
+        return result.stdout.strip()
