@@ -5,6 +5,7 @@ import sys
 import typer
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.server.cli.serve import serve
 
 app = typer.Typer(
     help="Telemetry server and dashboard for fleets of battery packs.",
@@ -12,6 +13,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(serve)
 
 
 def main() -> None:
