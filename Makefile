@@ -1,0 +1,45 @@
+# `make demo` and `make test` set everything up in .venv. They need only Python 3.11 or newer.
+
+IS_RECENT := import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
+	if $$name -c '$(IS_RECENT)' 2>/dev/null; then echo $$name; break; fi; done)
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --quiet --no-compile --constraint constraints.txt
+INSTALL_INPUTS := pyproject.toml constraints.txt package.json hatch_build.py
+
+.PHONY: demo test lint format wheel
+
+# Options go in ARGS, as in: make demo ARGS="--http-port 8080"
+demo: .venv/.installed
+	@exec $(BIN)/packwatch demo $(ARGS)
+
+test: lint
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: .venv/.installed-dev
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+wheel: $(BIN)/pip
+	$(BIN)/python -m pip wheel --disable-pip-version-check --no-deps --wheel-dir dist .
+
+# pip is the last thing that venv makes, so a set-up that failed half-way is done again.
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "Python 3.11 or newer is needed; name it with PYTHON=..." >&2; exit 1; }
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: $(INSTALL_INPUTS) | $(BIN)/pip
+	@echo "Installing Packwatch into .venv, which takes a minute or two"
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/.installed-dev: $(INSTALL_INPUTS) | $(BIN)/pip
+	@echo "Installing Packwatch and its test tools into .venv, which takes a minute or two"
+	$(INSTALL) --editable '.[dev,train]'
+	@touch $@ .venv/.installed
