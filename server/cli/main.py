@@ -5,6 +5,7 @@ import sys
 import typer
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.server.cli import offline
 from packwatch.server.cli.serve import serve
 
 app = typer.Typer(
@@ -14,6 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(serve)
+app.add_typer(offline.commands)
 
 
 def main() -> None:

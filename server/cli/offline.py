@@ -1,0 +1,141 @@
+"""The commands that work on log files: `estimate`, `fit` and `replay`.
+
+Each imports its work when it runs, so that `packwatch --help` does not wait for NumPy and Numba.
+"""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from packwatch.devices.errors import PackwatchError
+from packwatch.devices.reading import MAX_CELLS
+
+if TYPE_CHECKING:
+    from packwatch.devices.logs import LogOptions
+
+commands = typer.Typer()
+
+_READING = "Reading a log"
+
+
+def _positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter("it must be a number above 0")
+    return value
+
+
+def _percent(value: float | None) -> float | None:
+    if value is not None and not 0 <= value <= 100:
+        raise typer.BadParameter("it must be from 0 to 100")
+    return value
+
+
+Logs = Annotated[list[Path], typer.Argument(metavar="LOG...", help="CSV files, gzipped or not, or xlsx workbooks.")]
+Cells = Annotated[
+    int | None, typer.Option(min=1, max=MAX_CELLS, help="Cells in series. Worked out from the log if it is clear.")
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=HEADING",
+        help="Say what a column holds, as in current_ma=Shunt. May be repeated.",
+        rich_help_panel=_READING,
+    ),
+]
+FlipCurrent = Annotated[
+    bool, typer.Option("--flip-current", help="The log counts discharge as positive.", rich_help_panel=_READING)
+]
+DateOrder = Annotated[
+    Literal["dmy", "mdy", "ymd"] | None, typer.Option(help="For dates like 01/02/24.", rich_help_panel=_READING)
+]
+TimeZone = Annotated[
+    str | None, typer.Option(help="For times with no offset, as in Europe/Berlin.", rich_help_panel=_READING)
+]
+Encoding = Annotated[str | None, typer.Option(help="As in cp1252 or gbk.", rich_help_panel=_READING)]
+Decimal = Annotated[
+    Literal["point", "comma"] | None, typer.Option(help="For numbers like 3,301.", rich_help_panel=_READING)
+]
+Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.", rich_help_panel=_READING)]
+
+
+def log_options(
+    column: Columns,
+    flip_current: FlipCurrent,
+    date_order: DateOrder,
+    time_zone: TimeZone,
+    encoding: Encoding,
+    decimal: Decimal,
+    sheet: Sheet,
+) -> "LogOptions":
+    """Gather the options that every command which reads a log takes."""
+    from packwatch.devices.logs import LogOptions
+
+    columns: dict[str, str] = {}
+    for pair in column or []:
+        name, _, heading = pair.partition("=")
+        if not name.strip() or not heading.strip() or name in columns:
+            raise PackwatchError(f"--column {pair!r} must be NAME=HEADING, as in current_a=Shunt, with each name once")
+        columns[name] = heading
+    return LogOptions(columns, flip_current, date_order, time_zone, encoding, decimal, sheet)
+
+
+@commands.command()
+def estimate(
+    logs: Logs,
+    profile: Annotated[str, typer.Option(help="A preset such as lfp or nmc, or a profile file.")],
+    out_dir: Annotated[Path, typer.Option(help="Gets a CSV file per log, named like it.")],
+    capacity_ah: Annotated[
+        float | None, typer.Option(callback=_positive, help="Rated capacity. A fitted profile has its own.")
+    ] = None,
+    cells: Cells = None,
+    method: Annotated[str, typer.Option(help="The estimation method.")] = "aekf",
+    initial_soc_pct: Annotated[
+        float | None, typer.Option(callback=_percent, help="The state of charge at the first row, if known.")
+    ] = None,
+    plot: Annotated[bool, typer.Option("--plot", help="Also draw each result as a PNG file.")] = False,
+    column: Columns = None,
+    flip_current: FlipCurrent = False,
+    date_order: DateOrder = None,
+    time_zone: TimeZone = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Estimate the state of charge through logs, without a server."""
+    from packwatch.server.cli.log_jobs import estimate_logs
+
+    estimate_logs(
+        logs,
+        log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet),
+        out_dir,
+        profile_name=profile,
+        capacity_ah=capacity_ah,
+        cells=cells,
+        method=method,
+        initial_soc_pct=initial_soc_pct,
+        plot=plot,
+    )
+
+
+@commands.command()
+def fit(
+    logs: Logs,
+    chemistry: Annotated[str, typer.Option(help="The preset to start from, such as lfp or nmc.")],
+    capacity_ah: Annotated[float, typer.Option(callback=_positive, help="Rated capacity.")],
+    out: Annotated[Path, typer.Option(help="The profile file to write.")],
+    cells: Cells = None,
+    column: Columns = None,
+    flip_current: FlipCurrent = False,
+    date_order: DateOrder = None,
+    time_zone: TimeZone = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Fit a profile to logs of one kind of pack."""
+    from packwatch.server.cli.log_jobs import fit_logs
+
+    options = log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet)
+    fit_logs(logs, options, out, chemistry=chemistry, capacity_ah=capacity_ah, cells=cells)
