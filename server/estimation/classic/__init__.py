@@ -1,0 +1,1 @@
+"""The textbook methods: counting, voltage look-up and one-RC Kalman filters."""
