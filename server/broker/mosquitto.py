@@ -59,9 +59,18 @@ class MosquittoBroker:
         return self.account.client(name, durable=durable)
 
     def check(self) -> None:
-        """Raise unless the broker takes our login and lets us manage others."""
-        with _control(self.account) as control:
-            control.request([{"command": "getDefaultACLAccess"}])
+        """Raise unless the broker takes our login, more than once at a time, and lets us manage others."""
+        probe = [{"command": "getDefaultACLAccess"}]
+        with _control(self.account) as first:
+            first.request(probe)
+            try:
+                with _control(self.account):
+                    first.request(probe)
+            except BrokerError as error:
+                raise BrokerError(
+                    "PACKWATCH_MQTT_URL names a listener for nodes, which allows one connection for each login; "
+                    "use one without use_username_as_clientid"
+                ) from error
 
 
 def account_from_url(url: str) -> ServerAccount:
