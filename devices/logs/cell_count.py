@@ -35,7 +35,8 @@ def count_cells(series: Series, profile: Profile, given: int | None, notes: list
         share = 1 if has_cells else cells
         if share not in possible:
             raise LogError(
-                f"its cells are typically at {typical_v / share:.3g} V, but {limits}; check the cell count and the chemistry"
+                f"its cells are typically at {typical_v / share:.3g} V, but {limits}; "
+                "check the cell count and the chemistry"
             )
         return cells
     if not len(possible):

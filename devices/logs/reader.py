@@ -16,6 +16,7 @@ from packwatch.devices.logs.numbers import detect_notation, is_missing, parse_nu
 from packwatch.devices.logs.source import Row, load
 from packwatch.devices.logs.table import Table, open_table
 from packwatch.devices.logs.times import in_order, is_date, parse_times
+from packwatch.devices.probes import probe_columns
 from packwatch.devices.series import Floats, Series
 
 _CHUNK_ROWS = 2000  # text takes ten times the memory of numbers, so it is converted as it comes
@@ -163,17 +164,13 @@ def _assemble(
     if options.flip_current and current_a is not None:
         current_a = 0.0 - current_a  # unlike negation, this leaves no -0.0
         notes.append("the sign of the current was flipped")
-    with np.errstate(invalid="ignore", over="ignore"):
-        temperature_c = np.nansum(temps_c, axis=1) / (~np.isnan(temps_c)).sum(axis=1)
     series = Series.of(
         time_s,
         current_a=current_a,
         pack_v=single.get(Role.PACK),
         cells_v=cells_v,
-        temperature_c=temperature_c,
-        coldest_c=np.fmin.reduce(temps_c, axis=1, initial=np.nan),
-        hottest_c=np.fmax.reduce(temps_c, axis=1, initial=np.nan),
         bms_soc_pct=single.get(Role.BMS_SOC),
         soc_ref=single.get(Role.SOC_REF),
+        **probe_columns(temps_c),
     )
     return series, temps_c
