@@ -8,11 +8,12 @@ import hashlib
 import re
 import secrets
 import string
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import bcrypt
 
-from packwatch.server.broker.base import BrokerError
+from packwatch.server.broker.base import BrokerError, Login
 
 KEY_LENGTH = 32
 BCRYPT_COST = 4  # the lowest there is
@@ -52,3 +53,14 @@ def parse_hash(key_hash: str) -> KeyHash:
     if match is None:
         raise BrokerError("a stored key hash is damaged; rotate that device's key")
     return KeyHash(match[1], int(match[2]), match[3], match[4])
+
+
+def sort_out_damaged(logins: Iterable[Login]) -> tuple[list[Login], list[str]]:
+    """The logins whose hashes can be read, and the ids of the others, so that one bad row locks no fleet out."""
+    usable, damaged = [], []
+    for login in logins:
+        if _STORED_FORM.fullmatch(login.key_hash):
+            usable.append(login)
+        else:
+            damaged.append(login.device_id)
+    return usable, damaged

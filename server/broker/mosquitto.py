@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from paho.mqtt.client import Client
@@ -14,7 +15,17 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from packwatch.server.broker.base import DEVICE_ID, BrokerError, Login
 from packwatch.server.broker.client import ServerAccount
-from packwatch.server.broker.dynsec import CONTROL_TOPIC, MARK, Entry, client_entry, role_entry, role_name
+from packwatch.server.broker.dynsec import (
+    CONTROL_TOPIC,
+    MARK,
+    Entry,
+    client_entry,
+    role_entry,
+    role_name,
+    security_file,
+)
+from packwatch.server.broker.files import write_private
+from packwatch.server.broker.keys import sort_out_damaged
 
 DEFAULT_PORT = 1883
 CONNECT_TIMEOUT_S = 10.0
@@ -71,6 +82,21 @@ class MosquittoBroker:
                     "PACKWATCH_MQTT_URL names a listener for nodes, which allows one connection for each login; "
                     "use one without use_username_as_clientid"
                 ) from error
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoppedMosquitto(MosquittoBroker):
+    """Reconciles by way of the file that the broker reads at its start, where a key's hash is enough."""
+
+    file: Path
+
+    def reconcile(self, logins: Iterable[Login]) -> list[str]:
+        usable, damaged = sort_out_damaged(logins)
+        try:
+            write_private(self.file, security_file(self.account, usable))
+        except OSError as error:
+            raise BrokerError(f"cannot write {self.file}: {error.strerror}") from error
+        return damaged
 
 
 def account_from_url(url: str) -> ServerAccount:
@@ -165,7 +191,7 @@ class _Control:
     def _note_subscription(self, codes: list[ReasonCode]) -> None:
         self._subscribe_result = codes[0]
 
-    def _note_answer(self, payload: bytes) -> None:
+    def _note_answer(self, payload: bytes | bytearray) -> None:
         if answers := json.loads(payload)["responses"]:
             self._answers[answers[0].get("correlationData")] = answers
 

@@ -13,7 +13,7 @@ from paho.mqtt.client import Client
 from packwatch.server.broker.base import SERVER_USER, BrokerError, Login
 from packwatch.server.broker.client import ServerAccount
 from packwatch.server.broker.files import locked, write_private
-from packwatch.server.broker.keys import hash_key, parse_hash
+from packwatch.server.broker.keys import hash_key, parse_hash, sort_out_damaged
 
 ACCOUNTS_FILE = "accounts.json"
 # nats-server notes here which port it chose for its own protocol, over which reloads are requested.
@@ -47,14 +47,8 @@ class NatsBroker:
         self._change(lambda users: {name: user for name, user in users.items() if name not in revoked})
 
     def reconcile(self, logins: Iterable[Login]) -> list[str]:
-        wanted: Users = {}
-        damaged = []
-        for login in logins:
-            try:
-                wanted[login.device_id] = _device_user(login)
-            except BrokerError:
-                damaged.append(login.device_id)
-        self._change(lambda _: wanted)
+        usable, damaged = sort_out_damaged(logins)
+        self._change(lambda _: {login.device_id: _device_user(login) for login in usable})
         return damaged
 
     def connect(self, name: str, *, durable: bool) -> Client:

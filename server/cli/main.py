@@ -6,6 +6,7 @@ import typer
 
 from packwatch.devices.errors import PackwatchError
 from packwatch.server.cli import offline
+from packwatch.server.cli.mosquitto import mosquitto_logins
 from packwatch.server.cli.serve import serve
 
 app = typer.Typer(
@@ -15,6 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(serve)
+app.command()(mosquitto_logins)
 app.add_typer(offline.commands)
 
 

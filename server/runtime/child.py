@@ -61,7 +61,7 @@ class Child(ABC):
         except BaseException as error:
             self.stop()
             if isinstance(error, OSError):
-                raise StartError(f"cannot start the {self.name}: {error}") from error
+                raise StartError(f"cannot start the {self.name} process: {error}") from error
             raise
         finally:
             os.close(self._lock)
@@ -87,7 +87,7 @@ class Child(ABC):
             try:
                 self.process.wait(STOP_TIMEOUT_S)
             except subprocess.TimeoutExpired:
-                log.warning("the %s did not stop in %.0f s and is killed", self.name, STOP_TIMEOUT_S)
+                log.warning("the %s process did not stop in %.0f s and is killed", self.name, STOP_TIMEOUT_S)
                 self.process.kill()
                 self.process.wait()
             self.process = None
@@ -105,7 +105,7 @@ class Child(ABC):
         file.touch()
         lock = try_lock(file, PREDECESSOR_TIMEOUT_S)
         if lock is None:
-            raise StartError(f"the data folder {self.folder.path} is in use by the {self.name} of an earlier start")
+            raise StartError(f"the data folder {self.folder.path} is in use by an earlier {self.name} process")
         return lock
 
     def _spawn(self, command: Sequence[str], pass_fds: Sequence[int] = (), **options: Any) -> subprocess.Popen[str]:

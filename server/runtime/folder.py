@@ -48,19 +48,16 @@ class DataFolder:
         self.secrets = path / "secrets"
         self.run = path / "run"
         self._holder_file = self.run / "holder.json"
-        try:
+        with self._explaining_errors():
             path.mkdir(PRIVATE, parents=True, exist_ok=True)
             for part in (self.database, self.broker, self.secrets, self.run):
                 part.mkdir(PRIVATE, exist_ok=True)
                 part.chmod(PRIVATE)
-        except OSError as error:
-            reason = "it is a file" if path.is_file() else error.strerror
-            raise StartError(f"cannot use {path} as the data folder: {reason}") from error
 
     def secret(self, name: str) -> str:
         """A random text, made on first use and kept."""
         file = self.secrets / name
-        with locked(self.secrets):
+        with self._explaining_errors(), locked(self.secrets):
             if not file.exists():
                 write_private(file, new_key())
             return file.read_text().strip()
@@ -82,7 +79,8 @@ class DataFolder:
             os.close(lock)
 
     def announce(self, holder: Holder) -> None:
-        write_private(self._holder_file, json.dumps(asdict(holder)))
+        with self._explaining_errors():
+            write_private(self._holder_file, json.dumps(asdict(holder)))
 
     def holder(self) -> Holder | None:
         """The last note left. It outlives a killed holder, so it counts only while `claim` fails."""
@@ -91,6 +89,14 @@ class DataFolder:
         except FileNotFoundError:
             return None
         return Holder(note["pid"], note["is_server"], note["addresses"] and Addresses(**note["addresses"]))
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise StartError(f"cannot use {self.path} as the data folder: {reason}") from error
 
 
 def try_lock(path: Path, timeout_s: float = 0.0) -> int | None:

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
 from packwatch.server.broker.mosquitto import MosquittoBroker
@@ -55,13 +55,14 @@ def run_server(
     `on_ready` with the server's address, once /readyz answers 200.
     """
     set_up_logging(settings.log_level, "serve")
-    stop = stop_on_signals()
+    # Starting can take long, as when the database recovers, so until the roles run a signal interrupts it.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, signal.default_int_handler)
     folder = DataFolder(settings.data_dir)
     commands = {role.value: ["serve", "--role", role.value] for role in Role} | dict(extra_children or {})
     roles = [_Command(name, folder, arguments, settings) for name, arguments in commands.items()]
-    with ExitStack() as stack:
-        if not _claim(folder, stack, stop):
-            return
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        _claim(folder, stack)
         services: list[Child] = []
         database_url = settings.database_url
         if database_url is None:
@@ -82,6 +83,7 @@ def run_server(
         folder.announce(Holder(os.getpid(), is_server=True, addresses=addresses))
         if prepare:
             prepare(endpoints)
+        stop = stop_on_signals()
         # The roles stop first, while they can still store what they hold.
         stack.callback(stop_together, roles)
         for role in roles:
@@ -114,7 +116,7 @@ class _Watch:
         if self.restart_at_s is None:
             if (status := self.child.exit_status()) is not None:
                 cause = f"signal {-status} ({signal.strsignal(-status)})" if status < 0 else f"status {status}"
-                self._schedule(now_s, f"the {self.child.name} ended with {cause}")
+                self._schedule(now_s, f"the {self.child.name} process ended with {cause}")
         elif now_s >= self.restart_at_s:
             self.started_s, self.restart_at_s = now_s, None
             try:
@@ -141,7 +143,7 @@ def _supervise(
         for watch in watches:
             watch.check(time.monotonic())
             if not was_ready and watch.failures >= MAX_FAILURES_AT_START:
-                raise StartError(f"the {watch.child.name} keeps failing; the lines above say why")
+                raise StartError(f"the {watch.child.name} process keeps failing; the lines above say why")
         if was_ready:
             continue
         problem = _readiness_problem(address)
@@ -165,8 +167,8 @@ def _readiness_problem(address: str) -> str | None:
         connection.close()
 
 
-def _claim(folder: DataFolder, stack: ExitStack, stop: threading.Event) -> bool:
-    """Wait for a command that has the folder, but not for another server. False if asked to stop meanwhile."""
+def _claim(folder: DataFolder, stack: ExitStack) -> None:
+    """Wait for a command that has the folder, but not for another server."""
     started_s = time.monotonic()
     while not stack.enter_context(folder.claim(is_server=True)):
         holder = folder.holder()
@@ -174,9 +176,7 @@ def _claim(folder: DataFolder, stack: ExitStack, stop: threading.Event) -> bool:
         if time.monotonic() - started_s > (DYING_SERVER_S if is_server else FOLDER_TIMEOUT_S):
             who = f"another {'server' if is_server else 'command'}" + (f" (process {holder.pid})" if holder else "")
             raise StartError(f"the data folder {folder.path} is in use by {who}; stop it, or choose another --data-dir")
-        if stop.wait(POLL_S):
-            return False
-    return True
+        time.sleep(POLL_S)
 
 
 def _check_ports(settings: Settings) -> None:

@@ -20,6 +20,7 @@ def clean_environment():
 
 class Server:
     def __init__(self, folder, environment=None, command="serve"):
+        folder.mkdir(exist_ok=True)
         self.data_dir = folder / "data"
         self.http_port, self.mqtt_port = free_port(), free_port()
         self.url = f"http://127.0.0.1:{self.http_port}"

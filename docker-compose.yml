@@ -1,0 +1,92 @@
+# Packwatch on TimescaleDB and Mosquitto. docs/deployment.md says how to make the .env file that this needs.
+name: packwatch
+
+x-packwatch: &packwatch
+  build: .
+  restart: unless-stopped
+  stop_grace_period: 30s
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  environment:
+    PACKWATCH_DATABASE_URL: postgresql://packwatch:${DATABASE_PASSWORD:?see docs/deployment.md}@database:5432/packwatch
+    PACKWATCH_MQTT_URL: mqtt://_packwatch:${BROKER_PASSWORD:?see docs/deployment.md}@broker:1884
+    PACKWATCH_NODE_MQTT_HOST: ${NODE_MQTT_HOST:-0.0.0.0}
+    PACKWATCH_NODE_MQTT_PORT: ${MQTT_PORT:-1883}
+  depends_on:
+    database: {condition: service_healthy}
+    broker: {condition: service_healthy}
+
+services:
+  database:
+    image: timescale/timescaledb:2.28.3-pg18
+    restart: unless-stopped
+    stop_grace_period: 60s
+    shm_size: 256mb
+    environment:
+      POSTGRES_USER: packwatch
+      POSTGRES_PASSWORD: ${DATABASE_PASSWORD:?see docs/deployment.md}
+      TIMESCALEDB_TELEMETRY: "off"
+    volumes:
+      - database:/var/lib/postgresql
+    healthcheck:
+      # Over TCP, because the image's first start runs a temporary server that answers on the socket alone.
+      test: [CMD, pg_isready, --host=127.0.0.1, --username=packwatch]
+      interval: 5s
+      start_period: 60s
+
+  # Writes the broker's logins before it starts: the server's from the environment, the devices' from the database.
+  broker-logins:
+    <<: *packwatch
+    command: [mosquitto-logins, /mosquitto/data/dynamic-security.json]
+    restart: "no"
+    # The volume belongs to Mosquitto's user.
+    user: root
+    cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
+    volumes:
+      - broker:/mosquitto/data
+    healthcheck: {disable: true}
+    depends_on:
+      database: {condition: service_healthy}
+
+  broker:
+    image: eclipse-mosquitto:2.1.2-alpine
+    restart: unless-stopped
+    stop_grace_period: 60s
+    working_dir: /mosquitto/data
+    ulimits:
+      nofile: 65536
+    ports:
+      - "${LISTEN_ADDRESS:-127.0.0.1}:${MQTT_PORT:-1883}:1883"
+    volumes:
+      - ./deploy/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+      - broker:/mosquitto/data
+    environment:
+      BROKER_PASSWORD: ${BROKER_PASSWORD:?see docs/deployment.md}
+    healthcheck:
+      test: [CMD-SHELL, 'mosquitto_sub -h 127.0.0.1 -p 1884 -u _packwatch -P "$$BROKER_PASSWORD" -t health -E -W 5']
+      interval: 10s
+      start_period: 30s
+    depends_on:
+      broker-logins: {condition: service_completed_successfully}
+
+  # These two serve no port. They report through the database, and the web service's check covers them.
+  ingest:
+    <<: *packwatch
+    command: [serve, --role, ingest]
+    healthcheck: {disable: true}
+
+  worker:
+    <<: *packwatch
+    command: [serve, --role, worker]
+    healthcheck: {disable: true}
+
+  # The image's health check asks /readyz.
+  web:
+    <<: *packwatch
+    command: [serve, --role, web]
+    ports:
+      - "${LISTEN_ADDRESS:-127.0.0.1}:${HTTP_PORT:-8000}:8000"
+
+volumes:
+  database:
+  broker:
