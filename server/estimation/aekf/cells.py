@@ -1,0 +1,180 @@
+"""Each cell's difference from the median cell, and the pack's SOC from the cells that limit it.
+
+Cells in series share their current and nearly all of the model's error, so their differences are known far better
+than any one of them. They show wherever the curve is steep: everywhere on NMC, near the ends on LFP.
+"""
+
+import math
+
+import numpy as np
+
+from packwatch.devices.series import Floats
+from packwatch.server.estimation.aekf import gaussian
+from packwatch.server.estimation.aekf.anchors import soc_range
+from packwatch.server.estimation.aekf.compiling import Record, compiled
+from packwatch.server.estimation.aekf.gaussian import clip
+from packwatch.server.estimation.aekf.model import SERIES, TERMS, curve_at, soc_at
+from packwatch.server.estimation.aekf.state import CELL_GAIN, CELL_LEAK, CELL_SLOTS, CELL_SOC, CELL_TAP, DAY_S, HOUR_S
+from packwatch.server.estimation.aekf.voltage import load_variance, overvoltage_v
+
+PLAUSIBLE_CELL_V = (0.1, 20.0)
+_PRIOR_SIGMAS = (0.03, 0.025, 0.003, 0.003)  # by slot
+_LEAST_STEP_C = 0.02
+_STEP_MEMORY = 50.0  # the sum of squared steps, in C, after which old ones fade
+_STEP_PRIOR = 0.01
+_NOISE_V = 0.0015
+_SHAPE_ERROR = 0.25  # of a difference in SOC read from the curve
+_INDEPENDENT_TRAVEL = 0.05
+_INDEPENDENT_S = 2 * HOUR_S
+_LEAST_SHARE = 0.05
+_BALANCING_SOC = 0.97  # a balancer may be at work while a cell is above this
+_OUTLIER_SIGMAS = 3.0
+_LEAST_USABLE = 0.05
+
+
+@compiled
+def start(cells: Record) -> None:
+    for cell in cells:
+        cell.last_deviation_v = math.nan
+        for slot in range(CELL_SLOTS):
+            gaussian.reset(cell.belief, slot, 0.0, _PRIOR_SIGMAS[slot])
+
+
+@compiled
+def gather(cells: Record, cells_v: Floats, mean_v: float, weight: float, change_c: float) -> None:
+    """Add a row's deviations to the window, and learn resistances from how they step with the current."""
+    is_step = abs(change_c) > _LEAST_STEP_C
+    for index in range(len(cells_v)):
+        cell = cells[index]
+        deviation_v = cells_v[index] - mean_v if is_plausible(cells_v[index]) else math.nan
+        if not math.isnan(deviation_v):
+            cell.deviation_v += weight * deviation_v
+            cell.weight += weight
+            if is_step and not math.isnan(cell.last_deviation_v):
+                kept = _STEP_MEMORY / (_STEP_MEMORY + change_c**2)
+                cell.step_response = kept * cell.step_response + change_c * (deviation_v - cell.last_deviation_v)
+                cell.step_weight = kept * cell.step_weight + change_c**2
+        cell.last_deviation_v = deviation_v
+
+
+@compiled
+def is_plausible(cell_v: float) -> bool:
+    """Whether a value can be a cell's voltage at all; NaN cannot."""
+    return PLAUSIBLE_CELL_V[0] < cell_v < PLAUSIBLE_CELL_V[1]
+
+
+@compiled
+def _rest_deviation_v(cell: Record, current_c: float) -> float:
+    """The cell's deviation over the window, less what its own resistance explains."""
+    return float(cell.deviation_v / cell.weight - current_c * cell.step_response / (cell.step_weight + _STEP_PRIOR))
+
+
+def excess_ohm_ah(cells: Record) -> Floats:
+    """Each cell's resistance less the mean of all."""
+    return np.asarray(cells["step_response"] / (cells["step_weight"] + _STEP_PRIOR))
+
+
+@compiled
+def rank(cells: Record, current_c: float) -> tuple[float, int, int]:
+    """The median deviation over the window, and the lowest and the highest cell (-1 if none was heard)."""
+    ordered = np.empty(len(cells))
+    heard, lowest, highest = 0, -1, -1
+    for index in range(len(cells)):
+        if cells[index].weight > 0:
+            value_v = _rest_deviation_v(cells[index], current_c)
+            place = heard
+            while place > 0 and ordered[place - 1] > value_v:
+                ordered[place] = ordered[place - 1]
+                place -= 1
+            ordered[place] = value_v
+            lowest = index if place == 0 else lowest
+            highest = index if place == heard else highest
+            heard += 1
+    return (ordered[(heard - 1) // 2] + ordered[heard // 2]) / 2 if heard else 0.0, lowest, highest
+
+
+@compiled
+def voltage_v(pack: Record, cells: Record, index: int) -> float:
+    """One cell's voltage over the window, as if it had the mean resistance; the mean voltage for -1."""
+    window = pack.window
+    return float(window.voltage_v + (_rest_deviation_v(cells[index], window.drive[SERIES]) if index >= 0 else 0.0))
+
+
+@compiled
+def note_window(pack: Record, charge: float) -> None:
+    window = pack.window
+    pack.cell_charge += charge
+    pack.cell_s += window.elapsed_s
+    pack.cell_share = min(
+        pack.cell_share + window.travel / _INDEPENDENT_TRAVEL + window.elapsed_s / _INDEPENDENT_S, 1.0
+    )
+
+
+@compiled
+def _drift(belief: Record, charge: float, days: float, balancing: bool) -> None:
+    gaussian.accumulate(belief, CELL_SOC, CELL_GAIN, charge)
+    gaussian.accumulate(belief, CELL_SOC, CELL_LEAK, -days)
+    gaussian.widen(belief, CELL_SOC, (0.01**2 if balancing else 0.0005**2) * days)
+    gaussian.widen(belief, CELL_GAIN, 0.0005**2 * abs(charge))
+    gaussian.widen(belief, CELL_LEAK, 0.0003**2 * days)
+    gaussian.widen(belief, CELL_TAP, 0.0001**2 * days)
+
+
+@compiled
+def correct(pack: Record, model: Record, cells: Record, median_v: float, highest_v: float, anchor_share: float) -> None:
+    """Read each cell's difference in SOC from its difference in voltage."""
+    share = max(pack.cell_share, anchor_share)
+    if share < _LEAST_SHARE:
+        return
+    load_v, hysteresis_v = overvoltage_v(pack, model, pack.summary.soc, np.empty(TERMS))
+    noise = load_variance(pack, model)
+    # The bank knows best where the median cell is, but the local slope must fit the voltage that it shows.
+    rested_v = median_v - load_v - hysteresis_v
+    _, low, high = soc_range(model, rested_v, noise)
+    median_soc = clip(pack.summary.soc, low, high)
+    median_variance = min(pack.summary.soc_variance, ((high - low) / 4) ** 2) + 0.002**2
+    median_ocv_v, _, median_slope_v = curve_at(model, median_soc)
+    balancing = soc_at(model, highest_v - load_v) > _BALANCING_SOC
+    sensitivity, cross = np.zeros(CELL_SLOTS), np.empty(CELL_SLOTS)
+    for index in range(len(cells)):
+        belief = cells[index].belief
+        _drift(belief, pack.cell_charge, pack.cell_s / DAY_S, balancing)
+        if cells[index].weight == 0:
+            continue
+        apart_v = voltage_v(pack, cells, index) - median_v - belief.mean[CELL_TAP]
+        soc = soc_at(model, median_ocv_v + apart_v)
+        if not 0 < soc < 1 and not 0 < median_soc < 1:
+            continue  # both are off the curve, which then cannot tell them apart
+        own_slope_v = curve_at(model, soc)[2]
+        _, low, high = soc_range(model, rested_v + apart_v, noise)
+        slope_v = min(own_slope_v, (curve_at(model, high)[0] - curve_at(model, low)[0] + 1e-6) / (high - low + 1e-9))
+        sensitivity[CELL_SOC], sensitivity[CELL_TAP] = 1.0, 1 / slope_v
+        residual = soc - median_soc - belief.mean[CELL_SOC]
+        variance = (
+            (_NOISE_V**2 + (0.05 * pack.window.stress_v) ** 2) / slope_v**2
+            + min((1 - median_slope_v / own_slope_v) ** 2, 4.0) * median_variance
+            + (_SHAPE_ERROR * max(abs(soc - median_soc), abs(belief.mean[CELL_SOC]))) ** 2
+            + 0.001**2
+        )
+        predicted = gaussian.project(belief, sensitivity, cross)
+        variance = max(variance, (residual / _OUTLIER_SIGMAS) ** 2 - predicted)
+        gaussian.correct(belief, cross, residual, predicted + variance / share)
+        belief.mean[CELL_GAIN] = clip(belief.mean[CELL_GAIN], -0.5, 4.0)
+        belief.mean[CELL_SOC] = clip(belief.mean[CELL_SOC], -1.0, 1.0)
+    pack.cell_share = pack.cell_charge = pack.cell_s = 0.0
+
+
+@compiled
+def find_limits(pack: Record, cells: Record) -> None:
+    """The pack is empty when its first cell is, and full when its first cell is."""
+    summary = pack.summary
+    reserve = room = weakest = math.inf
+    for cell in cells:
+        capacity = 1 / (1 + cell.belief.mean[CELL_GAIN])
+        soc = summary.soc + cell.belief.mean[CELL_SOC]
+        if soc * capacity < reserve:
+            reserve = soc * capacity
+            summary.imbalance_variance = gaussian.variance(cell.belief, CELL_SOC) if cell.weight > 0 else 0.0
+        room = min(room, (1 - soc) * capacity)
+        weakest = min(weakest, capacity)
+    summary.reserve, summary.usable, summary.weakest = reserve, max(reserve + room, _LEAST_USABLE), weakest

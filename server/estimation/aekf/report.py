@@ -1,0 +1,177 @@
+"""What the filter knows about a pack, in the user's units."""
+
+import msgspec
+import numpy as np
+
+from packwatch.devices.series import Floats
+from packwatch.server.estimation.aekf import cells as cell_filter
+from packwatch.server.estimation.aekf import state as slots
+from packwatch.server.estimation.aekf.compiling import Record
+from packwatch.server.estimation.aekf.model import HYSTERESIS, RESISTANCES, TIME_CONSTANTS_S
+from packwatch.server.estimation.aekf.sensor import confirmed_band_c
+from packwatch.server.estimation.method import Pack
+
+_PULSE_S = 10.0
+_ANCHORS = {slots.GIVEN: "given", slots.FULL: "full", slots.EMPTY: "empty", slots.RESTED: "rest"}
+_CONFIDENT_SIGMA = 0.02
+_FLAT_SLOPE_V = 0.25
+_POOR_FIT = 4.0
+_RESOLUTION_C = 0.002  # a band below this is just the sensor's last digit
+_LEAK_PCT_PER_DAY = 0.15
+_LEAK_SIGMAS = 3.0
+
+_LIMITS = {
+    "none": "Nothing in particular: the count and the voltage agree.",
+    "no_readings": "No reading has arrived yet.",
+    "no_current": "The current is missing, so the estimate rests on the voltage alone.",
+    "model_mismatch": "The voltage does not follow the profile: check the chemistry, the cell count and the sign.",
+    "dead_band": "The sensor reports small currents as 0 A, so some charge goes uncounted until the next full charge.",
+    "gap": "Readings are missing for a time, in which the pack may have been used.",
+    "flat_curve": "The voltage says little at this charge; a full charge will fix the estimate.",
+    "generic_profile": "The profile is generic, and this pack's own curve may differ from it.",
+    "no_anchor": "The pack has not yet been seen full, empty or rested.",
+    "drift": "Errors of the current sensor have added up since the last anchor.",
+}
+
+
+class Anchor(msgspec.Struct, frozen=True):
+    kind: str  # given, full, empty or rest
+    time_s: float
+
+
+class CellReport(msgspec.Struct, frozen=True, kw_only=True):
+    soc_pct: float
+    soc_sigma_pct: float
+    capacity_ah: float
+    capacity_sigma_ah: float
+    resistance_ohm: float  # to a 10 s pulse, at the present SOC and temperature
+    self_discharge_pct_per_day: float  # beyond that of the median cell
+    self_discharge_sigma_pct_per_day: float
+    leaking: bool  # that excess is both large and certain
+
+
+class AekfReport(msgspec.Struct, frozen=True, kw_only=True):
+    """Cells count from 1. Where only the pack's voltage is known, all cells read alike."""
+
+    profile: str
+    last_anchor: Anchor | None
+    limit: str  # a code for what most limits the confidence in the SOC
+    limit_text: str
+    capacity_ah: float  # what the pack would hold if balanced, which is what its smallest cell holds
+    capacity_sigma_ah: float
+    soh_pct: float
+    usable_capacity_ah: float
+    imbalance_loss_ah: float  # what balancing would win back
+    soc_spread_pct: float
+    weakest_cell: int | None  # of least capacity; None until the cells can be told apart
+    current_offset_a: float  # what the sensor reads too high
+    current_offset_sigma_a: float
+    dead_band_a: float | None
+    resistance_ohm: float
+    discharge_power_w: float  # for 10 s, until the first cell reaches its voltage limit; no rating is known here
+    charge_power_w: float
+    cells: list[CellReport]
+
+
+def _mixture(record: Record, slot: int) -> tuple[float, float]:
+    """The mean and sigma of one slot over all hypotheses."""
+    weights, means = np.exp(record["log_weights"]), record["hypotheses"]["mean"][:, slot]
+    mean = weights @ means
+    return float(mean), float(np.sqrt(weights @ (_variances(record["hypotheses"], slot) + (means - mean) ** 2)))
+
+
+def _variances(beliefs: Record, slot: int) -> Floats:
+    return np.maximum(beliefs["cov"][:, slot * (slot + 3) // 2], 0.0)  # type: ignore[no-any-return]
+
+
+def _dead_band_c(record: Record) -> float | None:
+    band_c = confirmed_band_c(record["sensor"])
+    return band_c if band_c and band_c > _RESOLUTION_C else None
+
+
+def _limit(record: Record, pack: Pack) -> str:
+    variance, sensor = record["summary"]["soc_variance"], record["sensor"]
+    causes = {
+        "no_readings": not record["started"],
+        "no_current": sensor["blind_s"] > 0,
+        "model_mismatch": record["noise_factor"] > _POOR_FIT,
+        "none": variance < _CONFIDENT_SIGMA**2,
+        "gap": sensor["unseen_variance"] > variance / 2,
+        "dead_band": _dead_band_c(record) is not None,
+        "flat_curve": record["circuit"]["ocv_slope_v"] < _FLAT_SLOPE_V,
+        "generic_profile": pack.profile.capacity_ah is None,
+        "no_anchor": record["anchor_kind"] == slots.NO_ANCHOR,
+    }
+    return next((code for code, applies in causes.items() if applies), "drift")
+
+
+def _pulse(record: Record, cells: Record, pack: Pack, soc: Floats) -> tuple[Floats, float, float]:
+    """Each cell's resistance to a pulse, and the power that the pack can give and take during one."""
+    circuit, profile = record["circuit"], pack.profile
+    ohm_ah = circuit["table"][:RESISTANCES] * record["resistance"]["mean"][:RESISTANCES]
+    lingering = np.array([np.exp(-_PULSE_S / tau_s) if tau_s else 0.0 for tau_s in TIME_CONSTANTS_S])
+    typical_ohm_ah = max(ohm_ah @ (1 - lingering), 1e-6)
+    cell_ohm = np.maximum(typical_ohm_ah + cell_filter.excess_ohm_ah(cells), typical_ohm_ah / 10) / pack.capacity_ah
+    behind_v = np.interp(100 * soc, profile.ocv.soc_pct, profile.ocv.voltage_v)
+    behind_v += circuit["table"][HYSTERESIS] * circuit["drive"][HYSTERESIS]
+    behind_v += ohm_ah @ (lingering * circuit["drive"][:RESISTANCES])
+    emptying_a = pack.capacity_ah * slots.HOUR_S / _PULSE_S
+    out_a = max(0.0, min(((behind_v - profile.empty_v) / cell_ohm).min(), soc.min() * emptying_a))
+    in_a = max(0.0, min(((profile.full_v - behind_v) / cell_ohm).min(), (1 - soc.max()) * emptying_a))
+    return (
+        cell_ohm,
+        float(out_a * (behind_v - out_a * cell_ohm).sum()),
+        float(in_a * (behind_v + in_a * cell_ohm).sum()),
+    )
+
+
+def describe(record: Record, cells: Record, pack: Pack) -> AekfReport:
+    """The report on a `PACK` record and its `CELL` records."""
+    summary, window, beliefs = record["summary"], record["window"], cells["belief"]
+    gain, gain_sigma = _mixture(record, slots.GAIN)
+    offset_c, offset_sigma_c = _mixture(record, slots.OFFSET)
+    heard = np.isfinite(cells["last_deviation_v"]).any() and len(cells) > 1
+    missed = summary["hidden_c"] * window["zero_h"] - offset_c * window["sensed_h"]
+    soc = np.clip(summary["soc"] + gain * (window["charge"] + missed) + beliefs["mean"][:, slots.CELL_SOC], 0, 1)
+    soc_sigma = np.sqrt(summary["soc_variance"] + (len(cells) > 1) * _variances(beliefs, slots.CELL_SOC))
+    capacity_ah = pack.capacity_ah / gain / (1 + beliefs["mean"][:, slots.CELL_GAIN])
+    capacity_sigma_ah = capacity_ah * np.sqrt((gain_sigma / gain) ** 2 + heard * _variances(beliefs, slots.CELL_GAIN))
+    leak_pct = 100 * beliefs["mean"][:, slots.CELL_LEAK]
+    leak_sigma_pct = 100 * np.sqrt(_variances(beliefs, slots.CELL_LEAK))
+    cell_ohm, discharge_w, charge_w = _pulse(record, cells, pack, soc)
+    weakest = int(capacity_ah.argmin())
+    pack_ah = float(capacity_ah[weakest])
+    usable_ah = min(float(pack.capacity_ah * summary["usable"] / gain), pack_ah)
+    band_c, limit, anchor = _dead_band_c(record), _limit(record, pack), _ANCHORS.get(int(record["anchor_kind"]))
+    return AekfReport(
+        profile=pack.profile.name,
+        last_anchor=Anchor(anchor, float(record["anchor_time_s"])) if anchor else None,
+        limit=limit,
+        limit_text=_LIMITS[limit],
+        capacity_ah=pack_ah,
+        capacity_sigma_ah=float(capacity_sigma_ah[weakest]),
+        soh_pct=100 * pack_ah / pack.capacity_ah,
+        usable_capacity_ah=usable_ah,
+        imbalance_loss_ah=pack_ah - usable_ah,
+        soc_spread_pct=float(100 * np.ptp(soc)),
+        weakest_cell=weakest + 1 if np.ptp(capacity_ah) > pack_ah / 1000 else None,
+        current_offset_a=offset_c * pack.capacity_ah,
+        current_offset_sigma_a=offset_sigma_c * pack.capacity_ah,
+        dead_band_a=band_c and band_c * pack.capacity_ah,
+        resistance_ohm=float(cell_ohm.sum()),
+        discharge_power_w=discharge_w,
+        charge_power_w=charge_w,
+        cells=[
+            CellReport(
+                soc_pct=float(100 * soc[index]),
+                soc_sigma_pct=float(100 * soc_sigma[index]),
+                capacity_ah=float(capacity_ah[index]),
+                capacity_sigma_ah=float(capacity_sigma_ah[index]),
+                resistance_ohm=float(cell_ohm[index]),
+                self_discharge_pct_per_day=float(leak_pct[index]),
+                self_discharge_sigma_pct_per_day=float(leak_sigma_pct[index]),
+                leaking=bool(leak_pct[index] > _LEAK_PCT_PER_DAY + _LEAK_SIGMAS * leak_sigma_pct[index]),
+            )
+            for index in range(len(cells))
+        ],
+    )

@@ -1,0 +1,82 @@
+"""The current sensor and the clock: what charge flowed, and how well that is known."""
+
+import math
+
+from packwatch.server.estimation.aekf.compiling import Record, compiled
+from packwatch.server.estimation.aekf.state import DAY_S, HOUR_S
+
+# A step is a gap when it is this much longer than the usual one; the slowest sampling is never mistaken for one.
+_GAP_STEPS = 6.0
+_SHORTEST_GAP_S = 60.0
+LONGEST_STEP_S = 900.0
+SLOWEST_SAMPLING_S = 300.0
+LARGEST_CURRENT_C = 200.0  # a larger reading counts as missing
+
+WIDEST_BAND_C = 0.06  # a larger smallest reading says only that the load was never small
+_ASSUMED_BAND_C = 0.005
+_EDGE = 1.5  # readings up to this many times the smallest are at the band's edge
+_CROSSINGS_TO_CONFIRM = 4.0
+
+_LEAST_ACTIVITY_C = 0.05
+_LOAD_PERSISTS_S = 2 * HOUR_S  # how long an unseen load keeps its direction
+
+
+@compiled
+def is_gap(sensor: Record, step_s: float) -> bool:
+    return step_s > min(max(_GAP_STEPS * sensor.usual_step_s, _SHORTEST_GAP_S), LONGEST_STEP_S)  # type: ignore[no-any-return]
+
+
+@compiled
+def note_step(sensor: Record, step_s: float) -> None:
+    """Follow the usual step by a bounded factor each row, so that one gap does not pass for a new rate."""
+    if step_s > 0:
+        sensor.usual_step_s *= min(max(step_s / sensor.usual_step_s, 0.5), 1.5)
+
+
+@compiled
+def note_current(sensor: Record, reading_c: float, step_s: float) -> None:
+    """Keep the statistics that reveal a dead band and say how busy the pack is."""
+    size_c, last_size_c = abs(reading_c), abs(sensor.last_c)
+    if size_c == 0:
+        sensor.zero_s += step_s
+    elif size_c < sensor.smallest_c:
+        if size_c * _EDGE < sensor.smallest_c:
+            sensor.edge_crossings = 0.0
+        sensor.smallest_c = size_c
+    if (size_c == 0) != (last_size_c == 0) and size_c + last_size_c < _EDGE * sensor.smallest_c:
+        sensor.edge_crossings += 1
+    sensor.observed_s = min(sensor.observed_s + step_s, DAY_S)
+    if step_s > 0:
+        sensor.activity_c += (size_c - sensor.activity_c) * step_s / sensor.observed_s
+    sensor.last_c = reading_c
+    sensor.blind_s = 0.0
+
+
+@compiled
+def band_c(sensor: Record) -> float:
+    """The largest current that a reading of exactly zero may stand for."""
+    return float(sensor.smallest_c) if sensor.smallest_c <= WIDEST_BAND_C else _ASSUMED_BAND_C
+
+
+def confirmed_band_c(sensor: Record) -> float | None:
+    """The dead band, once the readings have often jumped between zero and its edge."""
+    seen = sensor["edge_crossings"] >= _CROSSINGS_TO_CONFIRM and sensor["smallest_c"] <= WIDEST_BAND_C
+    return float(sensor["smallest_c"]) if seen else None
+
+
+@compiled
+def sampling_variance(change_c: float, step_s: float) -> float:
+    """Of the charge in one step: the current changed at some unknown moment within it."""
+    return (change_c * step_s / HOUR_S) ** 2 / 12
+
+
+@compiled
+def usual_load_c(sensor: Record) -> float:
+    return max(float(sensor.activity_c), _LEAST_ACTIVITY_C)
+
+
+@compiled
+def unseen_variance(load_c: float, duration_s: float) -> float:
+    """Of the charge that a load of unknown sign moves: a steady one at first, a random walk over days."""
+    turns = duration_s / _LOAD_PERSISTS_S
+    return 2 * (load_c * _LOAD_PERSISTS_S / HOUR_S) ** 2 * (turns + math.expm1(-turns))

@@ -1,0 +1,173 @@
+"""Fitting the OCV curve and the overvoltage tables to rows whose SOC is known.
+
+With the time constants fixed the voltage is linear in every table entry, so this is one non-negative least-squares
+problem. A smooth prior around a base profile fills in wherever the logs are silent.
+"""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from packwatch.devices.presets import OCV_SOC_PCT, ocv_on_grid, overvoltage_on_grid
+from packwatch.devices.profile import Profile, Uncertainty
+from packwatch.devices.series import Floats
+from packwatch.server.estimation.aekf.model import RESISTANCES, TABLE_SOC, TABLE_TEMPERATURES_C, TERMS, tables_on_grid
+from packwatch.server.estimation.fitting.track import Indices, Track, bracket, evidence
+
+F = json.loads(os.environ.get("PW_F", "null")) or [0.005, 0.08, 0.3, 0.3, 0.2, 2.0, 0.004, 1.5, 1.5, 2, 20]
+
+_OCV_SOC = np.array(OCV_SOC_PCT) / 100
+_POINTS = len(_OCV_SOC)
+_MOST_ROWS = 100_000
+_ROUNDS = 3
+_LEAST_RISE_V = 0.005  # per unit of SOC
+_BEYOND_SOC = 0.02  # rows labelled further than this outside 0 to 1 are left out
+_PATCH_SOC = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Samples:
+    soc: Floats
+    voltage_v: Floats
+    temperature_c: Floats
+    drives: Floats
+    doubts: Floats
+    evidence: Floats
+    patch: Indices  # rows of one pass over a few points of SOC share a number
+
+    @classmethod
+    def of(cls, tracks: Sequence[Track], socs: Sequence[Floats]) -> "Samples":
+        """The usable rows; of very many, a sample in proportion to their evidence."""
+        soc = np.concatenate(socs)
+        voltage_v = np.concatenate([track.voltage_v for track in tracks])
+        weight = np.concatenate([evidence(track) for track in tracks])
+        rows = np.flatnonzero(np.isfinite(voltage_v) & (np.abs(soc - 0.5) <= 0.5 + _BEYOND_SOC) & (weight > 0))
+        weight = weight[rows]
+        if len(rows) > _MOST_ROWS:
+            each = weight.sum() / _MOST_ROWS
+            counts = np.diff(np.floor(np.cumsum(weight) / each), prepend=0.0)
+            rows, weight = rows[counts > 0], each * counts[counts > 0]
+        return cls(
+            soc[rows],
+            voltage_v[rows],
+            np.concatenate([track.temperature_c for track in tracks])[rows],
+            np.concatenate([track.drives for track in tracks])[rows],
+            np.concatenate([track.doubts for track in tracks])[rows],
+            weight,
+            np.cumsum(np.diff(np.floor(soc[rows] / _PATCH_SOC), prepend=0.0) != 0),
+        )
+
+
+def regress(samples: Samples, base: Profile, label_sigma: float, capacity_pct: float) -> Profile:
+    """`base`, with its curve, tables and uncertainty fitted."""
+    base_knots = np.array(base.ocv.soc_pct) / 100
+    base_v, base_sigma_v = (np.interp(_OCV_SOC, base_knots, v) for v in (base.ocv.voltage_v, base.ocv.sigma_v))
+    on_curve, on_tables = _interpolators(samples)
+    design = sparse.hstack([on_curve, *(on_tables * drive[:, None] for drive in samples.drives.T)], format="csr")
+    centre = tables = tables_on_grid(base).reshape(TERMS, -1) + 1e-4
+    ocv_v, residual_v = base_v, np.zeros(len(samples.soc))
+    for _ in range(_ROUNDS):
+        values = on_tables @ tables.T
+        stress_v = np.abs(values * samples.drives)[:, :RESISTANCES].sum(axis=1)
+        shift_v = label_sigma * (on_curve @ np.gradient(ocv_v, _OCV_SOC))
+        noise = F[0] ** 2 + (F[1] * stress_v) ** 2 + (values * samples.doubts).sum(axis=1) ** 2 + (shift_v / 2) ** 2
+        weight = samples.evidence / (noise + (residual_v / 2) ** 2)
+        prior = linalg.block_diag(_curve_precision(base_sigma_v), *map(_table_precision, centre))
+        precision = (design.T @ (design * weight[:, None])).toarray() + prior
+        pull = design.T @ (weight * samples.voltage_v) + prior @ np.r_[base_v, centre.ravel()]
+        solution = _solve_rising(precision, pull)
+        ocv_v, tables = solution[:_POINTS], solution[_POINTS:].reshape(TERMS, -1)
+        residual_v = samples.voltage_v - design @ solution
+        # A large cell's resistances may be a tenth of a small one's: the next round's prior follows their size.
+        seen = on_tables.T @ samples.evidence
+        centre = centre * np.clip((tables @ seen) / (centre @ seen), 0.3, 3.0)[:, None]
+
+    unseen_v = np.sqrt(np.diag(linalg.inv(precision))[:_POINTS])
+    slope_v = (np.interp(_OCV_SOC + 0.02, _OCV_SOC, ocv_v) - np.interp(_OCV_SOC - 0.02, _OCV_SOC, ocv_v)) / 0.04
+    inside = np.minimum(1, np.minimum(_OCV_SOC, 1 - _OCV_SOC) / 0.1)
+    misfit_v = _misfit_v(samples, residual_v, samples.evidence / noise)
+    sigma_v = np.sqrt(F[6] ** 2 + unseen_v**2 + (F[7] * misfit_v) ** 2 + (label_sigma * inside * slope_v) ** 2)
+    loaded = samples.evidence * stress_v
+    overvoltage_pct = 100 * F[8] * (loaded @ np.abs(residual_v)) / (loaded @ stress_v + 1e-12)
+    return msgspec.structs.replace(
+        base,
+        ocv=ocv_on_grid(ocv_v, sigma_v),
+        overvoltage=overvoltage_on_grid(tables.reshape(TERMS, len(TABLE_TEMPERATURES_C), -1)),
+        uncertainty=Uncertainty(
+            resistance_pct=F[10],
+            overvoltage_pct=round(float(np.clip(overvoltage_pct, 8, 40)), 1),
+            capacity_pct=capacity_pct,
+        ),
+    )
+
+
+def _interpolators(samples: Samples) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The matrices that take the curve's points, and one table's entries, to their values at the rows."""
+
+    def matrix(columns: list[Indices], shares: list[Floats], width: int) -> sparse.csr_array:
+        starts = np.arange(len(samples.soc) + 1) * len(columns)
+        return sparse.csr_array(
+            (np.column_stack(shares).ravel(), np.column_stack(columns).ravel(), starts), shape=(len(samples.soc), width)
+        )
+
+    point, above = bracket(samples.soc, _OCV_SOC)
+    row, warm = bracket(samples.temperature_c, TABLE_TEMPERATURES_C)
+    column, full = bracket(samples.soc, TABLE_SOC)
+    width = len(TABLE_SOC)
+    corner = row * width + column
+    return matrix([point, point + 1], [1 - above, above], _POINTS), matrix(
+        [corner, corner + 1, corner + width, corner + width + 1],
+        [(1 - warm) * (1 - full), (1 - warm) * full, warm * (1 - full), warm * full],
+        width * len(TABLE_TEMPERATURES_C),
+    )
+
+
+def _alike(knots: Floats, length: float) -> Floats:
+    """A Matérn correlation: smooth, yet able to bend."""
+    distance = np.abs(knots[:, None] - knots) / length
+    return np.asarray((1 + distance) * np.exp(-distance))
+
+
+def _curve_precision(sigma_v: Floats) -> Floats:
+    # Distance is counted in points, which crowd where the curve bends.
+    correlation = _alike(np.arange(_POINTS, dtype=np.float64), 5.0) + 0.002 * np.eye(_POINTS)
+    spread_v = F[5] * np.hypot(sigma_v, 0.1 * np.exp(-_OCV_SOC / 0.03) + 0.02 * np.exp((_OCV_SOC - 1) / 0.01))
+    return np.asarray(linalg.inv(correlation) / np.outer(spread_v, spread_v))
+
+
+def _table_precision(centre: Floats) -> Floats:
+    """A table is its centre times a factor: a constant, plus smooth functions of SOC, of temperature and of both."""
+    by_soc, by_temperature = (
+        _alike(np.arange(len(TABLE_SOC), dtype=np.float64), 2.0),
+        _alike(TABLE_TEMPERATURES_C, 20.0),
+    )
+    covariance = (
+        0.7**2
+        + F[2] ** 2 * np.kron(np.ones_like(by_temperature), by_soc)
+        + F[3] ** 2 * np.kron(by_temperature, np.ones_like(by_soc))
+        + F[4] ** 2 * np.kron(by_temperature, by_soc)
+    )
+    return np.asarray(linalg.inv(covariance) / np.outer(centre, centre))
+
+
+def _solve_rising(precision: Floats, pull: Floats) -> Floats:
+    """The most likely values for which the curve rises and no table entry is negative."""
+    from_rises = linalg.block_diag(np.tri(_POINTS), np.eye(len(pull) - _POINTS))
+    least = np.r_[_LEAST_RISE_V * _OCV_SOC, np.zeros(len(pull) - _POINTS)]
+    root = linalg.cholesky(precision)
+    target = linalg.solve_triangular(root, pull, trans="T") - root @ least
+    rises, _ = optimize.nnls(root @ from_rises, target, maxiter=30 * len(pull))
+    return np.asarray(least + from_rises @ rises)
+
+
+def _misfit_v(samples: Samples, residual_v: Floats, weight: Floats) -> Floats:
+    """Near each point of the curve, how far whole passes lie from the fit: the error that does not average out."""
+    total = np.bincount(samples.patch, weight) + 1e-12
+    soc, mean_v = (np.bincount(samples.patch, weight * values) / total for values in (samples.soc, residual_v))
+    near = np.exp(-0.5 * ((_OCV_SOC[:, None] - soc) / _PATCH_SOC) ** 2) * total
+    return np.asarray(np.sqrt(near @ mean_v**2 / (near.sum(axis=1) + 1e-9)))
