@@ -15,6 +15,7 @@ import msgspec
 from msgspec import Meta
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.devices.sections import OneRc, PulseNetwork, VoltageCurve
 
 FORMAT_VERSION = 1
 MAX_PROFILE_BYTES = 1_000_000
@@ -95,6 +96,9 @@ class Profile(msgspec.Struct, frozen=True, kw_only=True):
     ocv: OcvCurve
     overvoltage: Overvoltage
     uncertainty: Uncertainty
+    one_rc: OneRc | None = None
+    voltage_curve: VoltageCurve | None = None
+    pulse_network: PulseNetwork | None = None
 
     def __post_init__(self) -> None:
         if self.empty_v >= self.full_v:

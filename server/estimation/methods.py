@@ -10,7 +10,12 @@ from packwatch.server.estimation.method import Method
 DEFAULT_METHOD = "aekf"
 METHODS = {
     "aekf": "packwatch.server.estimation.aekf:Aekf",
+    "aekf-1rc": "packwatch.server.estimation.classic.kalman:AdaptiveEkf",
+    "ekf": "packwatch.server.estimation.classic.kalman:Ekf",
+    "dcc-ekf": "packwatch.server.estimation.classic.kalman:DccEkf",
     "cc": "packwatch.server.estimation.classic.counting:Counting",
+    "ocv": "packwatch.server.estimation.classic.lookup:Lookup",
+    "voltage": "packwatch.server.estimation.voltage.estimator:VoltageOnly",
 }
 
 

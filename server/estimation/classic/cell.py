@@ -50,9 +50,11 @@ def cell_of(profile: Profile) -> Cell:
     )
 
 
-def columns(series: Series) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """What a kernel reads of a series, in the order of its arguments."""
-    return series.time_s, series.current_a, series.pack_v, series.cells_v, series.temperature_c
+def mean_voltage(series: Series, cells: int) -> Floats:
+    """Of a cell, in each row; NaN where there is none."""
+    known = np.isfinite(series.cells_v[:, :cells])
+    counts, totals_v = known.sum(axis=1), series.cells_v[:, :cells].sum(axis=1, where=known)
+    return np.where(counts > 0, totals_v / counts.clip(1), series.pack_v / cells)
 
 
 @step
@@ -101,7 +103,7 @@ def on_grid(grid: Floats, quantity: int, temperature_c: float, soc_pct: float) -
 def cell_voltages(pack_v: Floats, cells_v: Floats, row: int, cells: int) -> tuple[float, float, float]:
     """The lowest, mean and highest cell voltage of a row; NaN if it has none."""
     lowest, highest, total, count = math.inf, -math.inf, 0.0, 0
-    for cell in range(cells_v.shape[1]):
+    for cell in range(min(cells, cells_v.shape[1])):
         volts = cells_v[row, cell]
         if math.isfinite(volts):
             lowest, highest, total, count = min(lowest, volts), max(highest, volts), total + volts, count + 1

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from packwatch.devices.series import Floats, Series
+from packwatch.devices.series import Floats
 from packwatch.server.estimation.classic.cell import (
     CAPACITY_DOUBT,
     EMPTY_V,
@@ -20,7 +20,6 @@ from packwatch.server.estimation.classic.cell import (
     cell_of,
     cell_voltages,
     clamp,
-    columns,
     counted_pct,
     elapsed_s,
     rested_soc,
@@ -28,7 +27,7 @@ from packwatch.server.estimation.classic.cell import (
     unrested_soc,
     write,
 )
-from packwatch.server.estimation.classic.kernel import kernel, resumed, step
+from packwatch.server.estimation.classic.kernel import CompiledMethod, Rated, Rows, kernel, step
 from packwatch.server.estimation.method import Pack
 
 OFFSET_RATE_C = 0.01  # one sigma of a current sensor's offset
@@ -141,17 +140,14 @@ def _advance(
     curve: Floats,
     grid: Floats,
     facts: Floats,
-    capacity_ah: float,
-    cells: int,
-    time_s: Floats,
-    current_a: Floats,
-    pack_v: Floats,
-    cells_v: Floats,
-    temperature_c: Floats,
+    rated: Rated,
+    rows: Rows,
     start: int,
     stop: int,
     out: Floats,
 ) -> None:
+    capacity_ah, cells = rated
+    time_s, current_a, pack_v, cells_v, temperature_c = rows
     for row in range(start, stop):
         rate_c = current_a[row] / capacity_ah
         step_s = count(state, facts, time_s[row], rate_c)
@@ -160,12 +156,8 @@ def _advance(
         write(out, row, state[SOC], count_sigma(state, facts), capacity_ah)
 
 
-class Counting:
+class Counting(CompiledMethod):
     """Charge counting for the pack as a whole."""
 
     def __init__(self, pack: Pack, state: Floats | None = None) -> None:
-        self.state = new_count(pack.initial_soc_pct) if state is None else resumed(state, COUNT_SIZE)
-        self._pack = (*cell_of(pack.profile), float(pack.capacity_ah), pack.cells)
-
-    def advance(self, series: Series, start: int, stop: int, out: Floats) -> None:
-        _advance(self.state, *self._pack, *columns(series), start, stop, out)
+        self._bind(_advance, pack, new_count(pack.initial_soc_pct), state, *cell_of(pack.profile))

@@ -10,14 +10,19 @@ import numpy as np
 from numba import njit
 
 from packwatch.devices.errors import PackwatchError
-from packwatch.devices.series import Floats
+from packwatch.devices.series import Floats, Series
+from packwatch.server.estimation.method import Pack
 
 F = TypeVar("F", bound=Callable[..., object])
+Rated = tuple[float, int]  # capacity_ah and cells
+Rows = tuple[Floats, Floats, Floats, Floats, Floats]  # time_s, current_a, pack_v, cells_v and temperature_c
 
 
 def step(function: F) -> F:
     """Compile a function that kernels call."""
-    return cast(F, njit(error_model="numpy", forceinline=True)(function))
+    return cast(
+        F, njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    )
 
 
 def kernel(*borrowed: Callable[..., object]) -> Callable[[F], F]:
@@ -29,13 +34,30 @@ def kernel(*borrowed: Callable[..., object]) -> Callable[[F], F]:
 
     def compiled(function: F) -> F:
         function.__qualname__ += f"_{zlib.crc32(sources):08x}"
-        return cast(F, njit(cache=True, error_model="numpy")(function))
+        try:
+            return cast(F, njit(cache=True, nogil=True, error_model="numpy")(function))
+        except RuntimeError:  # no cache folder can be written
+            return cast(F, njit(nogil=True, error_model="numpy")(function))
 
     return compiled
 
 
-def resumed(state: Floats, size: int) -> Floats:
-    """A saved state, checked because compiled loops check no bounds."""
-    if state.shape != (size,):
-        raise PackwatchError(f"The saved state has {state.size} numbers where this method keeps {size}.")
-    return np.require(state, np.float64, ["C", "W"])
+def rows_of(series: Series) -> Rows:
+    return series.time_s, series.current_a, series.pack_v, series.cells_v, series.temperature_c
+
+
+class CompiledMethod:
+    """A method that is one kernel, called with its state, its tables, `Rated`, `Rows`, start, stop and out."""
+
+    state: Floats
+
+    def _bind(self, loop: Callable[..., None], pack: Pack, new: Floats, saved: Floats | None, *tables: object) -> None:
+        # Compiled loops check no bounds.
+        if saved is not None and saved.shape != new.shape:
+            raise PackwatchError(f"The saved state has {saved.size} numbers where this method keeps {new.size}.")
+        self.state = new if saved is None else np.require(saved, np.float64, ["C", "W"])
+        self._loop = loop
+        self._constants = (*tables, (float(pack.capacity_ah), pack.cells))
+
+    def advance(self, series: Series, start: int, stop: int, out: Floats) -> None:
+        self._loop(self.state, *self._constants, rows_of(series), start, stop, out)
