@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from packwatch.devices import vetting
 from packwatch.devices.logs.columns import UNITS, Column, Role, candidates, find_unit, listed, select
 from packwatch.devices.logs.dates import find_zone
 from packwatch.devices.logs.home_assistant import read_history
@@ -28,6 +29,14 @@ _PLAUSIBLE = {
     Role.PROBE: (200.0, "temperature_k"),
     Role.SOC_REF: (1.5, "soc_ref_pct"),
 }
+# The server's ingest drops the same values, so a log gives the same estimates offline as through it.
+_MEASURABLE = {
+    Role.CELL: (-vetting.CELL_LIMIT_V, vetting.CELL_LIMIT_V, vetting.CELL_SENTINELS_V),
+    Role.PACK: (-vetting.PACK_LIMIT_V, vetting.PACK_LIMIT_V, vetting.PACK_SENTINELS_V),
+    Role.CURRENT: (-vetting.CURRENT_LIMIT_A, vetting.CURRENT_LIMIT_A, vetting.CURRENT_SENTINELS_A),
+    Role.PROBE: (*vetting.TEMPERATURE_RANGE_C, vetting.TEMPERATURE_SENTINELS_C),
+}
+_CELLS_ADD_UP_V = 1.0
 
 
 def read_log(source: Path | BinaryIO, options: LogOptions | None = None) -> Log:
@@ -109,8 +118,7 @@ def _time_columns(columns: list[Column], first: Row) -> list[Column]:
     day, clock = first[1][date.index], first[1][time.index]
     if time.unit or time.name not in ("time", "zeit", "uhrzeit") or is_date(clock):
         return [time]
-    has_clock = ":" in day.removesuffix("T00:00:00")  # a workbook's dates all have a time, if only midnight
-    return [date] if has_clock else [date, time] if ":" in clock else [time]
+    return [date] if ":" in day else [date, time] if ":" in clock else [time]
 
 
 def _note_missing(values: dict[Column, Floats], lines: "array[int]", notes: list[str]) -> None:
@@ -142,6 +150,26 @@ def _check_scale(column: Column, values: Floats) -> None:
         raise LogError(f"{shown(column.heading)} is typically {typical:g}, too high for its unit; {fix}")
 
 
+def _drop_unmeasurable(values: dict[Column, Floats], notes: list[str]) -> None:
+    dropped: dict[str, Floats] = {}
+    for column, column_values in values.items():  # cells come before the pack's voltage
+        if column.role not in _MEASURABLE:
+            continue
+        low, high, sentinels = _MEASURABLE[column.role]
+        bad = (column_values < low) | (column_values > high) | np.isin(column_values, list(sentinels))
+        if column.role is Role.PACK and bad.any():  # 20 LFP cells can truly stand at 65.535 V
+            cells_sum_v = sum(np.nan_to_num(v) for c, v in values.items() if c.role is Role.CELL)
+            bad &= abs(column_values - cells_sum_v) >= _CELLS_ADD_UP_V
+        if bad.any():
+            dropped[column.heading] = column_values[bad]
+            column_values[bad] = np.nan
+    if dropped:
+        example, count = next(iter(dropped.values()))[0], sum(map(len, dropped.values()))
+        notes.append(
+            f"{count} values such as {example:g} are no measurements and count as missing: {listed([*dropped])}"
+        )
+
+
 def _assemble(
     time_s: Floats, values: dict[Column, Floats], options: LogOptions, notes: list[str]
 ) -> tuple[Series, Floats]:
@@ -153,6 +181,8 @@ def _assemble(
                 f"{shown(column.heading)} never exceeds 1, so it may be a fraction; "
                 "say --column soc_fraction=HEADING, soc_pct=HEADING or, for a reference, soc_ref=HEADING"
             )
+
+    _drop_unmeasurable(values, notes)
 
     def block(role: Role) -> Floats:
         return np.column_stack([np.empty((len(time_s), 0)), *(v for c, v in values.items() if c.role is role)])

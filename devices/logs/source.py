@@ -142,7 +142,8 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
 
 def _spelled(value: object) -> str:
     if isinstance(value, date | time):
-        return value.isoformat()
+        return value.isoformat().removesuffix("T00:00:00")  # a workbook stores a bare date as its midnight
     if isinstance(value, timedelta):
-        return f"0:00:{value.total_seconds():09.6f}"
+        hours, rest = divmod(value, timedelta(hours=1))
+        return f"{hours}:{str(rest).partition(':')[2]}"
     return "" if value is None else str(value)

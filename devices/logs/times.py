@@ -24,7 +24,11 @@ _DURATION = re.compile(
     r"(?:(\d{1,5})(?:\.| ?d | days?,? ))?(\d{1,6}):(\d\d?)(?::(\d{1,9}(?:[.,]\d+)?))? ?(?:([ap])m)?", re.ASCII
 )
 _DATE = re.compile(
-    r"\d[-/.]\d+[-/.]\d+(?!\d*:)(?![\d.,]*$)|^\d+([-/])\d+\1\d+$|^\d\d?\.\d\d?\.\d+$|[a-z]{3}.*\d{4}|\d{8}t\d|\d-[a-z]{3}-\d"
+    r"""\d([-/])\d+\1\d+      # 2024-01-31, 1/31/24
+    | \d\.\d+\.(?:\d\d|\d{4})(?!\d)  # 31.01.2024, and not 1.234.567,8
+    | [a-z]{3}.*\d{4} | \d[- ][a-z]{3}[- ]\d  # with the month's name
+    | \d{8}t\d                # 20240131T1200""",
+    re.VERBOSE,
 )
 
 
@@ -54,7 +58,7 @@ def parse_times(
     values = parse_numbers(cells, lines, column, notation)
     if (missing := np.isnan(values)).any():
         raise LogError(
-            f"line {lines[missing.argmax()]} has no time under {shown(column.heading)}; add it or remove the row"
+            f"line {lines[int(missing.argmax())]} has no time under {shown(column.heading)}; add it or remove the row"
         )
     if column.unit is None and _are_serial_days(values, lines, column):
         notes.append(f"{shown(column.heading)} was read as spreadsheet dates")
@@ -98,7 +102,7 @@ def _from_dates(moments: Sequence[datetime], lines: Sequence[int], options: LogO
 def _absolute(time_s: Floats, lines: Sequence[int], *, sortable: bool) -> Times:
     if (impossible := (time_s < _UNIX_FROM_S) | (time_s >= _UNIX_TO_S)).any():
         raise LogError(
-            f"line {lines[impossible.argmax()]}: the time is not between the years 2000 and 2100; "
+            f"line {lines[int(impossible.argmax())]}: the time is not between the years 2000 and 2100; "
             "if the logger's clock was not set, correct or remove those rows"
         )
     return Times(time_s, absolute=True, sortable=sortable)
@@ -119,7 +123,7 @@ def _durations(cells: Sequence[str], lines: Sequence[int], notes: list[str]) -> 
         notes.append(f"times such as {shown(cells[0])} were read as hours and minutes")
     midnights = np.diff(seconds, prepend=seconds[0]) < -_DAY_S * 0.75
     if seconds.max() < _DAY_S and midnights.any():
-        notes.append(f"times have no date; a new day was taken to begin on line {lines[midnights.argmax()]}")
+        notes.append(f"times have no date; a new day was taken to begin on line {lines[int(midnights.argmax())]}")
         seconds += _DAY_S * midnights.cumsum()
     return seconds
 

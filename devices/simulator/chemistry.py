@@ -49,7 +49,7 @@ class Chemistry:
 
 
 def _step(soc: Floats, at: float, width: float) -> Floats:
-    return 1 / (1 + np.exp((at - soc) / width))
+    return np.asarray(1 / (1 + np.exp((at - soc) / width)))
 
 
 def _lfp_v(soc: Floats) -> Floats:

@@ -40,10 +40,11 @@ class Moments:
 
     def chance(self, topic: int, slot: Floats) -> Floats:
         """Uniform from 0 to 1, and the same whenever a topic's slot is asked for."""
-        slots, position = np.unique(slot.astype(np.int64), return_inverse=True)
+        slots = slot.astype(np.int64)
+        first = int(slots.min())
         # Philox is counter-based: it jumps straight to the first slot, and gives four numbers a count.
-        bits = np.random.Philox(key=[self.seed, topic], counter=int(slots[0]))
-        return np.random.Generator(bits).random((slots[-1] - slots[0] + 1, 4))[slots - slots[0], 0][position]
+        bits = np.random.Philox(key=[self.seed, topic], counter=first)
+        return np.asarray(np.random.Generator(bits).random((slots.max() - first + 1, 4))[slots - first, 0])
 
     def drifting(self, topic: int, period_s: float) -> Floats:
         """From 0 to 1, gliding to a new value each period."""

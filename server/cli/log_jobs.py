@@ -1,6 +1,7 @@
-"""The work behind `packwatch estimate` and `packwatch fit`."""
+"""The work behind `packwatch estimate`, `fit` and `replay`."""
 
 import contextlib
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -9,9 +10,12 @@ import numpy as np
 from packwatch.devices.errors import PackwatchError
 from packwatch.devices.logs import LogError, LogOptions, read_log
 from packwatch.devices.logs.cell_count import count_cells
+from packwatch.devices.logs.dates import find_zone, parse_dates, unix_seconds
 from packwatch.devices.presets import load_profile, preset
 from packwatch.devices.profile import Profile, dump_profile
 from packwatch.devices.series import Floats, Series
+from packwatch.firmware_bridge.node_client import NodeClient
+from packwatch.firmware_bridge.replay import replay, schedule, span
 from packwatch.server.cli.progress import print_notes, progress_display
 from packwatch.server.estimation.method import SOC_PCT, Pack
 
@@ -30,11 +34,10 @@ def estimate_logs(
     initial_soc_pct: float | None,
     plot: bool,
 ) -> None:
-    from packwatch.server.estimation.methods import METHODS
-    from packwatch.server.estimation.pipeline import estimate_series
+    from packwatch.server.estimation.methods import method_class
+    from packwatch.server.estimation.pipeline import Pipeline
 
-    if method not in METHODS:
-        raise PackwatchError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+    method_class(method)  # refuses a wrong name before a long log is read
     profile = load_profile(profile_name)
     capacity_ah = capacity_ah or profile.capacity_ah
     if capacity_ah is None:
@@ -42,7 +45,7 @@ def estimate_logs(
     outputs = _outputs(paths, out_dir)
     _protect([*paths, Path(profile_name)], outputs)
     with progress_display() as progress:
-        task = progress.add_task("", total=len(paths) if len(paths) > 1 else None)
+        task = progress.add_task("", total=len(paths))
         for path, output in zip(paths, outputs, strict=True):
             progress.update(task, description=f"Reading {path.name}")
             series, count = _read(path, options, profile, cells)
@@ -51,8 +54,13 @@ def estimate_logs(
                     f"{path}: it has no current, which {method} needs; name the column with "
                     "--column current_a=HEADING, or use --method voltage"
                 )
+            pipeline = Pipeline(Pack(profile, capacity_ah, count, initial_soc_pct), method)
             progress.update(task, description=f"Estimating {path.name}")
-            estimates = estimate_series(series, Pack(profile, capacity_ah, count, initial_soc_pct), method)
+            chunks = []
+            for start in range(0, len(series), _CHUNK_ROWS):
+                chunks.append(pipeline.run(series[start : start + _CHUNK_ROWS]))
+                progress.advance(task, len(chunks[-1]) / len(series))
+            estimates = np.concatenate(chunks)
             progress.update(task, description=f"Writing {output.name}")
             _write(output, _csv_blocks(series.time_s, estimates))
             if plot:
@@ -61,7 +69,6 @@ def estimate_logs(
                 title = f"{path.name}: {method}, {profile.name}, {capacity_ah:g} Ah"
                 _write(output.with_suffix(".png"), [draw_estimate(series, estimates, title)])
             print(f"{output}: {_summary(series, estimates)}")
-            progress.advance(task)
 
 
 def fit_logs(
@@ -81,6 +88,25 @@ def fit_logs(
         profile = fit_profile(list(logs), chemistry, capacity_ah, counts[0])
     _write(out, [dump_profile(profile)])
     print(f"{out}: {profile.source}")
+
+
+def replay_log(
+    path: Path, options: LogOptions, node: NodeClient, *, speed: float | None, start: str | None, patience_s: float
+) -> None:
+    zone = find_zone(options)
+    try:
+        start_s = None if start is None else unix_seconds(parse_dates([start], [1], options), zone).item()
+    except LogError:
+        raise PackwatchError(f"--start {start!r} is not a time like 2026-01-31T08:00:00Z") from None
+    with progress_display() as progress:
+        task = progress.add_task(f"Reading {path.name}", total=None)
+        log = read_log(path, options)
+        print_notes(path, log.notes)
+        progress.update(task, description=f"Sending {path.name}", total=len(log.series))
+        with node:
+            plan = schedule(log, time.time(), speed=speed, start_s=start_s)
+            replay(log, node, plan, patience_s=patience_s, on_progress=lambda n: progress.update(task, completed=n))
+    print(f"The server confirmed all {len(log.series):,} readings, from {span(log, plan)}.")
 
 
 def _read(path: Path, options: LogOptions, profile: Profile, cells: int | None) -> tuple[Series, int]:

@@ -139,3 +139,38 @@ def fit(
 
     options = log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet)
     fit_logs(logs, options, out, chemistry=chemistry, capacity_ah=capacity_ah, cells=cells)
+
+
+@commands.command()
+def replay(
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV file, gzipped or not, or an xlsx workbook.")],
+    device: Annotated[str, typer.Option(envvar="PACKWATCH_DEVICE", help="The id of an enrolled device.")],
+    key: Annotated[str, typer.Option(envvar="PACKWATCH_KEY", help="Its API key.")],
+    mqtt_url: Annotated[
+        str, typer.Option(envvar="PACKWATCH_MQTT_URL", help="The broker, as mqtt:// or mqtts://.")
+    ] = "mqtt://127.0.0.1:1883",
+    speed: Annotated[
+        float | None, typer.Option(callback=_positive, help="Pace the rows at this multiple of real time.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(help="The time to give the first row, as in 2026-01-31T08:00:00Z.")
+    ] = None,
+    timeout_s: Annotated[
+        float, typer.Option(callback=_positive, help="Give up when no receipt has come for this long.")
+    ] = 60.0,
+    ca_file: Annotated[Path | None, typer.Option(help="Certificates to trust for mqtts://.")] = None,
+    column: Columns = None,
+    flip_current: FlipCurrent = False,
+    date_order: DateOrder = None,
+    time_zone: TimeZone = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Send a log to a server as a node would, and wait until it is stored."""
+    from packwatch.firmware_bridge.node_client import NodeClient
+    from packwatch.server.cli.log_jobs import replay_log
+
+    node = NodeClient(mqtt_url, device, key, ca_file=ca_file)
+    options = log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet)
+    replay_log(log, options, node, speed=speed, start=start, patience_s=timeout_s)
