@@ -31,23 +31,24 @@ class Server:
         self.process = None
         self._command = command
         self._log = folder / "server.log"
+        self._printed = folder / "server.out"
 
     @property
     def output(self):
         """Both streams of the latest start."""
-        return self._log.read_text()
+        return self._log.read_text() + self._printed.read_text()
 
     def launch(self):
         """Start without waiting."""
         options = ["--data-dir", self.data_dir, "--http-port", self.http_port, "--mqtt-port", self.mqtt_port]
-        with self._log.open("w") as log:
+        with self._log.open("w") as log, self._printed.open("w") as printed:
             self.process = subprocess.Popen(
-                [*PACKWATCH, self._command, *map(str, options)], env=self.environment, stdout=log, stderr=log
+                [*PACKWATCH, self._command, *map(str, options)], env=self.environment, stdout=printed, stderr=log
             )
         return self
 
     def wait_until_ready(self):
-        wait_for(lambda: self.process.poll() is not None or self.url in self.output, START_TIMEOUT_S)
+        wait_for(lambda: self.process.poll() is not None or self.url in self._printed.read_text(), START_TIMEOUT_S)
         if self.process.poll() is not None:
             pytest.fail(f"the server ended with status {self.process.returncode}:\n{self.output}")
         return self
