@@ -1,0 +1,73 @@
+"""Stores what a batch of messages held, in one transaction."""
+
+from datetime import datetime
+
+from packwatch.devices.vetting import MAX_NUMBER
+from packwatch.server.ingest.sorting import Node, Sorted
+from packwatch.server.store import readings
+from packwatch.server.store.database import Driver
+
+
+class Directory:
+    """The enrolled devices by topic prefix."""
+
+    def __init__(self) -> None:
+        self.nodes: dict[str, Node] = {}
+        self._revision = 0
+
+    def refresh(self, connection: Driver) -> None:
+        changed = connection.execute(
+            """
+            SELECT revision, deleted_at IS NULL, pk, topic_prefix, cells FROM devices
+            WHERE revision > %s ORDER BY revision
+            """,
+            (self._revision,),
+        )
+        for self._revision, enrolled, *values in changed:
+            node = Node(*values)
+            if enrolled:
+                self.nodes[node.topic_prefix] = node
+            else:
+                self.nodes.pop(node.topic_prefix, None)
+
+
+def write(connection: Driver, batch: Sorted, now: datetime) -> int:
+    """Return how many readings were new."""
+    stored = readings.store(connection, batch.rows, now) if batch.rows else 0
+    cursor = connection.cursor()
+    # In key order, so that two ingests cannot deadlock.
+    cursor.executemany(
+        """
+        INSERT INTO announcements AS a VALUES (%s, %s, %s)
+        ON CONFLICT (device) DO UPDATE SET online = excluded.online, at = excluded.at WHERE a.at <= excluded.at
+        """,
+        [
+            # A reading after the last will shows that the node is back.
+            (device, online or batch.last_heard_s.get(device, 0.0) > at_s, now)
+            for device, (online, at_s) in sorted(batch.announcements.items())
+        ],
+    )
+    cursor.executemany(
+        """
+        INSERT INTO message_problems AS p VALUES (%s, %s, %s, %s, %s, %s)
+        ON CONFLICT (device, code) DO UPDATE
+        SET count = p.count + excluded.count, last_at = excluded.last_at, reason = excluded.reason
+        """,
+        [
+            (*key, problem.refused, problem.count, now, problem.reason)
+            for key, problem in sorted(batch.problems.items())
+        ],
+    )
+    cursor.executemany(
+        """
+        INSERT INTO reading_numbers AS n VALUES (%s, %s, int8multirange(int8range(%s, %s)), %s)
+        ON CONFLICT (device, boot) DO UPDATE
+        SET seqs = n.seqs + excluded.seqs, last_ts = greatest(n.last_ts, excluded.last_ts)
+        """,
+        [
+            (device, boot, seq, seq + 1, now)
+            for device, boot, seq in sorted(batch.refused_numbers)
+            if 0 <= boot <= MAX_NUMBER and 0 <= seq <= MAX_NUMBER
+        ],
+    )
+    return stored

@@ -1,0 +1,111 @@
+"""Moves readings and results between the database and NumPy in bulk."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from packwatch.devices.series import Floats, Series
+from packwatch.server.clock import from_unix
+from packwatch.server.store.database import Driver
+
+POSTGRES_EPOCH_S = 946_684_800
+COPY_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
+COPY_TRAILER = b"\xff\xff"
+MICROSECOND = 1e-6  # the resolution of stored times
+EARLIEST_S, LATEST_S = 0.0, 2.0**33
+
+# The outer bounds repeat the inner ones as constants, so that the planner can leave out whole chunks.
+FETCH = """
+    SELECT d.pk, date_part('epoch', r.ts), r.seq, r.current_a, r.pack_v, r.soc_pct,
+        r.charge_closed, r.discharge_closed, r.cells_mv, r.temps_centi_c, r.balancing, r.faults
+    FROM unnest(%(devices)b::int[], %(after)b::float8[], %(until)b::float8[]) WITH ORDINALITY AS d (pk, after, until, n)
+    CROSS JOIN LATERAL (
+        SELECT * FROM readings
+        WHERE device = d.pk AND ts > to_timestamp(d.after) AND ts <= to_timestamp(d.until)
+          AND ts > %(first)s AND ts <= %(last)s
+        ORDER BY ts FETCH FIRST (%(limit)s) ROWS WITH TIES
+    ) r
+    ORDER BY d.n, r.ts, r.seq
+"""
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """The raw readings of several devices with one cell count, laid end to end."""
+
+    series: Series
+    device: NDArray[np.int64]
+    seq: NDArray[np.int64]
+    relays: Floats  # (rows, 2) for charge and discharge: 1 closed, 0 open, NaN not reported
+    balancing: Sequence[list[int] | None]
+    faults: Sequence[list[str] | None]
+
+    def spans(self) -> Iterator[tuple[int, int, int]]:
+        """Each device that has rows, with its first row and the one after its last."""
+        starts = np.flatnonzero(np.diff(self.device, prepend=-1))
+        stops = [*starts[1:].tolist(), len(self.device)]
+        return zip(self.device[starts].tolist(), starts.tolist(), stops, strict=False)
+
+
+def fetch(connection: Driver, spans: Mapping[int, tuple[float, float]], cells: int, limit: int) -> Batch:
+    """Each device's readings after the first time of its span, up to and including the second.
+
+    Each gives its first `limit`, and more only to keep readings with one time together.
+    """
+    after = [max(span[0], EARLIEST_S) for span in spans.values()]
+    until = [min(max(span[1], EARLIEST_S), LATEST_S) for span in spans.values()]
+    values = {
+        "devices": list(spans),
+        "after": after,
+        "until": until,
+        "first": from_unix(min(after)),
+        "last": from_unix(max(until)),
+        "limit": limit,
+    }
+    rows = connection.execute(FETCH, values, binary=True, prepare=False).fetchall()
+    device, time_s, seq, current_a, pack_v, soc_pct, charge, discharge, cells_mv, temps, balancing, faults = (
+        zip(*rows, strict=True) if rows else [()] * 12
+    )
+    probes_c = table(temps, max((len(row) for row in temps if row), default=1)) / 100
+    present = np.count_nonzero(~np.isnan(probes_c), axis=1)
+    series = Series.of(
+        time_s,
+        current_a=current_a,
+        pack_v=pack_v,
+        cells_v=table(cells_mv, cells) / 1000,
+        temperature_c=np.nansum(probes_c, axis=1) / np.where(present, present, np.nan),
+        coldest_c=np.fmin.reduce(probes_c, axis=1),
+        hottest_c=np.fmax.reduce(probes_c, axis=1),
+        bms_soc_pct=soc_pct,
+    )
+    relays = np.ascontiguousarray(np.array([charge, discharge], dtype=np.float64).T)
+    return Batch(series, np.array(device, np.int64), np.array(seq, np.int64), relays, balancing, faults)
+
+
+def table(rows: Sequence[Sequence[float | None] | None], width: int) -> Floats:
+    """Lists cut or padded to one width, with NaN for what is missing."""
+    padding = [None] * width
+    even = (row if row and len(row) == width else [*(row or ()), *padding][:width] for row in rows)
+    return np.array(list(chain.from_iterable(even)), dtype=np.float64).reshape(len(rows), width)
+
+
+def timestamps(time_s: Floats) -> NDArray[np.int64]:
+    """Unix seconds as PostgreSQL's binary `timestamptz`."""
+    return np.rint((time_s - POSTGRES_EPOCH_S) / MICROSECOND).astype(np.int64)
+
+
+def copy_into(connection: Driver, target: str, columns: Mapping[str, NDArray[Any]]) -> None:
+    """COPY arrays whose types have just the widths of the table's columns. None of them can be null."""
+    layout: list[tuple[str, Any]] = [("fields", ">i2")]
+    for name, values in columns.items():
+        layout += [(f"{name} size", ">i4"), (name, values.dtype.newbyteorder(">"))]
+    rows = np.empty(len(next(iter(columns.values()))), layout)
+    rows["fields"] = len(columns)
+    for name, values in columns.items():
+        rows[f"{name} size"], rows[name] = values.itemsize, values
+    with connection.cursor().copy(f"COPY {target} ({', '.join(columns)}) FROM STDIN (FORMAT BINARY)") as copy:
+        copy.write(COPY_HEADER + rows.tobytes() + COPY_TRAILER)

@@ -1,0 +1,139 @@
+"""Writes readings, each exactly once."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from packwatch.devices.reading import Flag, Reading
+from packwatch.server.clock import from_unix
+from packwatch.server.store.database import Driver, Lock
+from packwatch.server.store.work import SHARDS
+
+NO_NUMBER = -1
+OUR_TIME = int(Flag.NO_TIME | Flag.BAD_TIME)
+
+COLUMNS = {
+    "ts": "timestamptz",
+    "boot": "int8",
+    "seq": "int8",
+    "device": "int4",
+    "pack_v": "float4",
+    "current_a": "float4",
+    "soc_pct": "float4",
+    "flags": "int2",
+    "charge_closed": "bool",
+    "discharge_closed": "bool",
+    "cells_mv": "int2[]",
+    "temps_centi_c": "int2[]",
+    "balancing": "int2[]",
+    "faults": "text[]",
+}
+NAMES = ", ".join(COLUMNS)
+Row = tuple[Any, ...]  # the COLUMNS, then whether the broker marked its message as sent before
+
+STAGE = """
+    CREATE TEMP TABLE IF NOT EXISTS incoming (LIKE readings, redelivered boolean) ON COMMIT DELETE ROWS
+"""
+
+# A reading with neither a time nor a number is known only by its values.
+DROP_REDELIVERED = f"""
+    DELETE FROM incoming i
+    WHERE redelivered AND seq = {NO_NUMBER} AND flags & {OUR_TIME} <> 0 AND EXISTS (
+        SELECT FROM readings r
+        WHERE r.device = i.device AND r.ts > %s::timestamptz - interval '1 hour' AND r.flags = i.flags
+          AND (r.cells_mv, r.pack_v, r.current_a, r.temps_centi_c, r.soc_pct, r.charge_closed, r.discharge_closed)
+              IS NOT DISTINCT FROM
+              (i.cells_mv, i.pack_v, i.current_a, i.temps_centi_c, i.soc_pct, i.charge_closed, i.discharge_closed)
+    )
+"""
+
+# Only the primary key is safe against a second ingest, and it cannot tell these readings when they come again.
+LOCK_CLOCKLESS = f"""
+    SELECT pg_advisory_xact_lock({Lock.READING_NUMBERS}, shard)
+    FROM (
+        SELECT DISTINCT device % {SHARDS} AS shard FROM incoming
+        WHERE seq <> {NO_NUMBER} AND flags & {OUR_TIME} <> 0 ORDER BY 1
+    ) shards
+"""
+
+# `reused`: a known number on a reading that is dated well after all that its boot has sent. That is no repeat,
+# but a node whose counters started again, for instance after new firmware.
+STORE = f"""
+    WITH checked AS (
+        SELECT DISTINCT ON (i.device, i.boot, i.seq, CASE WHEN i.seq = {NO_NUMBER} THEN i.ts END)
+            i.*,
+            coalesce(n.seqs @> i.seq, false) AS known,
+            coalesce(n.seqs @> i.seq AND i.flags & {OUR_TIME} = 0 AND i.ts > n.last_ts + interval '1 minute', false)
+                AS reused
+        FROM incoming i
+        LEFT JOIN LATERAL (
+            SELECT seqs, last_ts FROM reading_numbers WHERE device = i.device AND boot = i.boot OFFSET 0
+        ) n ON true
+        ORDER BY i.device, i.boot, i.seq, CASE WHEN i.seq = {NO_NUMBER} THEN i.ts END, i.ts
+    ),
+    stored AS (
+        INSERT INTO readings ({NAMES}) SELECT {NAMES} FROM checked WHERE reused OR NOT known
+        ON CONFLICT DO NOTHING
+        RETURNING device, date_part('epoch', ts) AS ts_s
+    ),
+    numbered AS (
+        INSERT INTO reading_numbers AS n (device, boot, seqs, last_ts)
+        SELECT device, boot, range_agg(int8range(seq, seq, '[]')), max(ts)
+        FROM checked WHERE seq <> {NO_NUMBER} AND (reused OR NOT known)
+        GROUP BY device, boot ORDER BY device, boot
+        ON CONFLICT (device, boot) DO UPDATE SET
+            seqs = CASE WHEN n.seqs && excluded.seqs AND excluded.last_ts > n.last_ts + interval '1 minute'
+                THEN excluded.seqs ELSE n.seqs + excluded.seqs END,
+            last_ts = greatest(n.last_ts, excluded.last_ts)
+    ),
+    spans AS (
+        SELECT device, min(ts_s) AS from_s, max(ts_s) AS until_s, count(*) AS count FROM stored GROUP BY device
+    ),
+    queued AS (
+        INSERT INTO work (shard, devices, from_s, until_s, arrived_at, due_at)
+        SELECT device %% {SHARDS}, array_agg(device), array_agg(from_s), array_agg(until_s), %(arrived_at)s, %(now)s
+        FROM spans GROUP BY 1
+    )
+    SELECT coalesce(sum(count), 0)::int8 FROM spans
+"""
+
+
+def to_row(device: int, reading: Reading, flags: int, redelivered: bool = False) -> Row:
+    """The row for a reading that `devices.vetting` has passed, and which so has a time."""
+    assert reading.ts is not None
+    numbered = reading.boot is not None and reading.seq is not None
+    relays, cells_v, temps_c = reading.relays, reading.cells_v, reading.temps_c
+    return (
+        from_unix(reading.ts),
+        reading.boot if numbered else NO_NUMBER,
+        reading.seq if numbered else NO_NUMBER,
+        device,
+        reading.pack_v,
+        reading.current_a,
+        reading.soc_pct,
+        flags,
+        relays and relays.charge,
+        relays and relays.discharge,
+        cells_v and [v if v is None else round(v * 1000) for v in cells_v],
+        temps_c and [t if t is None else round(t * 100) for t in temps_c],
+        reading.balancing,
+        reading.faults,
+        redelivered,
+    )
+
+
+def store(connection: Driver, rows: Sequence[Row], now: datetime, *, live: bool = True) -> int:
+    """Add the readings that are new, queue them for the worker, and return their count.
+
+    Call it once per transaction. Readings that are not `live`, such as imported ones, are no sign of life.
+    """
+    connection.execute(STAGE)
+    with connection.cursor().copy(f"COPY incoming ({NAMES}, redelivered) FROM STDIN (FORMAT BINARY)") as copy:
+        copy.set_types([*COLUMNS.values(), "bool"])
+        for row in rows:
+            copy.write_row(row)
+    if any(row[-1] for row in rows):
+        connection.execute(DROP_REDELIVERED, (now,))
+    connection.execute(LOCK_CLOCKLESS)
+    ((count,),) = connection.execute(STORE, {"now": now, "arrived_at": now if live else None})
+    return int(count)
