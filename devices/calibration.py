@@ -23,3 +23,6 @@ class Calibration:
 
     def voltage_v(self, reported_v: Value, cells: int = 1) -> Value:
         return reported_v * self.voltage_scale + self.voltage_offset_v * cells
+
+
+AS_REPORTED = Calibration()

@@ -140,3 +140,21 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=program, args=["--disable-gpu", "--disable-quic"])
         yield browser
         browser.close()
+
+
+@pytest.fixture(scope="session")
+def shared_broker(tmp_path_factory):
+    """One embedded broker for the tests that only need somewhere for logins to go."""
+    process = EmbeddedNats(DataFolder(tmp_path_factory.mktemp("nats")), "127.0.0.1", tools.free_port())
+    process.start()
+    yield process.broker
+    process.stop()
+
+
+@pytest.fixture
+def bench(database_url, shared_broker):
+    # Imported here so that tests that need no server run without loading it.
+    from tests.support.bench import Bench
+
+    with Bench(database_url, shared_broker) as bench:
+        yield bench

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packwatch.devices.calibration import Calibration
+from packwatch.devices.calibration import AS_REPORTED, Calibration
 from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.method import OUTPUTS, Pack
 from packwatch.server.estimation.methods import DEFAULT_METHOD, method_class
 from packwatch.server.estimation.screen import Flags, Screen
-
-AS_REPORTED = Calibration()
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +24,7 @@ class Sheet:
     def of(cls, series: Series, methods: int) -> "Sheet":
         """The sheet takes the series over."""
         rows = len(series)
-        return cls(series, np.zeros(rows, np.int16), [np.empty((rows, OUTPUTS)) for _ in range(methods)])
+        return cls(series, np.zeros(rows, np.int16), [np.full((rows, OUTPUTS), np.nan) for _ in range(methods)])
 
 
 class Pipeline:
@@ -40,8 +38,8 @@ class Pipeline:
         states: Mapping[str, Floats] | None = None,
     ) -> None:
         """With the `states` of an earlier pipeline it resumes that one."""
-        states = states or {}
-        self.names = (methods,) if isinstance(methods, str) else tuple(methods)
+        states = {name: state.copy() for name, state in (states or {}).items()}
+        self.names = (methods,) if isinstance(methods, str) else tuple(methods)  # each name once
         self.screen = Screen(pack, calibration, states.get("screen"))
         self.methods = [method_class(name)(pack, states.get(name)) for name in self.names]
 

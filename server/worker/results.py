@@ -1,0 +1,117 @@
+"""Writes what a pass has computed, in a few statements for all its devices."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+from psycopg.types.json import Jsonb
+
+from packwatch.devices.series import Floats
+from packwatch.server.clock import from_unix
+from packwatch.server.estimation.rollup import CHANNELS, Bucket
+from packwatch.server.store.columns import EARLIEST_S, Batch, copy_into, timestamps
+from packwatch.server.store.database import Driver
+from packwatch.server.worker.roster import Followed
+
+ESTIMATED = ("soc_pct", "soc_sigma_pct", "capacity_ah", "cc_soc_pct")
+MEASURED = [name for name in CHANNELS if name not in ESTIMATED]
+RELAYS = ("charge_closed", "discharge_closed")
+STATUS = (*CHANNELS, "soh_pct", *RELAYS)  # the columns of the array that `write_status` takes
+
+STAGE_STATUS = f"""
+    CREATE TEMP TABLE IF NOT EXISTS new_status (
+        device int, reading_s float8, seen_s float8, period_s real, {", ".join(f"{name} real" for name in STATUS)}
+    ) ON COMMIT DELETE ROWS
+"""
+# What a reading leaves out keeps its last value: relays are often reported only when they change.
+WRITE_STATUS = f"""
+    INSERT INTO device_status AS s (device, reading_ts, seen_at, period_s, {", ".join(STATUS)})
+    SELECT device, to_timestamp(reading_s), to_timestamp(nullif(seen_s, 'NaN')), nullif(period_s, 'NaN'),
+        {", ".join(f"nullif({name}, 'NaN')" + " > 0" * (name in RELAYS) for name in STATUS)}
+    FROM new_status
+    ON CONFLICT (device) DO UPDATE SET
+        {", ".join(f"{name} = excluded.{name}" for name in ("reading_ts", "seen_at", "period_s", *MEASURED))},
+        {", ".join(f"{name} = coalesce(excluded.{name}, s.{name})" for name in (*ESTIMATED, "soh_pct", *RELAYS))}
+"""
+
+
+def clear_estimates(connection: Driver, spans: Mapping[int, tuple[float, float]]) -> None:
+    """Make room for recomputed ones. With plain values, TimescaleDB decompresses only this device's rows."""
+    with connection.pipeline():
+        for device, (from_s, until_s) in spans.items():
+            connection.execute(
+                "DELETE FROM estimates WHERE device = %s AND ts BETWEEN %s AND %s",
+                (device, from_unix(max(from_s, EARLIEST_S)), from_unix(until_s)),
+                prepare=False,
+            )
+
+
+def write_estimates(
+    connection: Driver, batch: Batch, samples: Floats, flags: NDArray[np.int16], wanted: NDArray[np.bool_]
+) -> None:
+    columns: dict[str, NDArray[Any]] = {
+        "ts": timestamps(batch.series.time_s[wanted]),
+        "seq": batch.seq[wanted],
+        "device": batch.device[wanted].astype(np.int32),
+        "flags": flags[wanted],
+    }
+    columns |= {name: samples[wanted, CHANNELS.index(name)].astype(np.float32) for name in ESTIMATED}
+    copy_into(connection, "estimates", columns)
+
+
+def write_status(connection: Driver, devices: Sequence[Followed], values: Floats) -> None:
+    connection.execute(STAGE_STATUS)
+    columns: dict[str, NDArray[Any]] = {
+        "device": np.array([followed.setup.pk for followed in devices], np.int32),
+        "reading_s": np.array([followed.newest_s for followed in devices]),
+        "seen_s": np.array([followed.seen_s for followed in devices]),
+        "period_s": np.array([followed.period_s for followed in devices], np.float32),
+    }
+    copy_into(connection, "new_status", columns | dict(zip(STATUS, values.astype(np.float32).T, strict=True)))
+    connection.execute(WRITE_STATUS)
+    connection.execute("DELETE FROM new_status")
+
+
+def write_rollups(connection: Driver, buckets: Sequence[tuple[int, Bucket]]) -> None:
+    connection.cursor().executemany(
+        """
+        INSERT INTO rollups VALUES (to_timestamp(%s), %s, %s, %s, %b, %b, %b, %b)
+        ON CONFLICT (device, width_s, ts) DO UPDATE SET readings = excluded.readings,
+            low = excluded.low, high = excluded.high, mean = excluded.mean, cells_v = excluded.cells_v
+        """,
+        [(b.start_s, device, b.width_s, b.readings, b.low, b.high, b.mean, b.cells_v) for device, b in buckets],
+    )
+
+
+def write_reports(connection: Driver, reports: Sequence[tuple[int, float, dict[str, Any]]]) -> None:
+    connection.cursor().executemany(
+        """
+        INSERT INTO device_reports VALUES (%s, to_timestamp(%s), %s, NULL)
+        ON CONFLICT (device) DO UPDATE SET reading_ts = excluded.reading_ts, report = excluded.report, error = NULL
+        """,
+        [(device, time_s, Jsonb(report, msgspec.json.encode)) for device, time_s, report in reports],
+    )
+
+
+def write_errors(connection: Driver, errors: Mapping[int, str]) -> None:
+    connection.cursor().executemany(
+        """
+        INSERT INTO device_reports (device, error) VALUES (%s, %s)
+        ON CONFLICT (device) DO UPDATE SET error = excluded.error
+        """,
+        list(errors.items()),
+    )
+
+
+def stale_reports(connection: Driver, shards: Sequence[int], shard_count: int) -> dict[int, float]:
+    """The devices whose report a stopped worker still owed, with the time of their newest reading."""
+    rows = connection.execute(
+        """
+        SELECT s.device, date_part('epoch', s.reading_ts) FROM device_status s LEFT JOIN device_reports r USING (device)
+        WHERE s.device %% %s = ANY(%s) AND r.reading_ts IS DISTINCT FROM s.reading_ts
+        """,
+        (shard_count, list(shards)),
+    )
+    return dict(rows.fetchall())

@@ -1,0 +1,80 @@
+"""What the worker keeps in memory about its devices. All of it can be read again from the database."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from sqlalchemy import Integer, any_, func, literal, select
+from sqlalchemy.dialects.postgresql import ARRAY
+from sqlalchemy.orm import Session
+
+from packwatch.devices.errors import PackwatchError
+from packwatch.server.estimation.screen import Screen
+from packwatch.server.fleet.models import ENROLLED, Device, DeviceStatus
+from packwatch.server.worker.tracker import Setup, Tracker
+
+# The reporting period rises at once, though by no more than this, so that one outage does not make the node look slow.
+PERIOD_GROWTH, LEAST_GROWN_S = 4.0, 40.0
+PERIOD_DECAY = 0.1
+
+
+@dataclass(slots=True)
+class Followed:
+    setup: Setup
+    newest_s: float = -math.inf  # the newest reading that any worker has looked at
+    seen_s: float = math.nan
+    period_s: float = math.nan
+    tracker: Tracker | None = None
+    behind: bool = False  # its last turn left readings over
+    standby: Screen | None = None  # screens new readings while the tracker replays old ones
+
+    def hear(self, arrived_s: float) -> None:
+        """Note that readings arrived from the node."""
+        gap_s = arrived_s - self.seen_s
+        if gap_s <= 0:
+            return
+        if gap_s > self.period_s:
+            self.period_s = min(gap_s, max(PERIOD_GROWTH * self.period_s, LEAST_GROWN_S))
+        elif math.isnan(self.period_s):
+            self.period_s = gap_s
+        else:
+            self.period_s += PERIOD_DECAY * (gap_s - self.period_s)
+        self.seen_s = arrived_s
+
+
+class Roster:
+    def __init__(self) -> None:
+        self.devices: dict[int, Followed] = {}
+        self._revision: int | None = None
+
+    def update(self, session: Session, wanted: Collection[int]) -> dict[int, str]:
+        """Forget devices whose settings changed, and load the wanted ones. Returns why some cannot be followed."""
+        if self._revision is None:
+            self._revision = session.scalar(select(func.max(Device.revision))) or 0
+        for pk, revision in session.execute(select(Device.pk, Device.revision).where(Device.revision > self._revision)):
+            self.devices.pop(pk, None)
+            self._revision = max(self._revision, revision)
+        missing = [pk for pk in wanted if pk not in self.devices]
+        if not missing:
+            return {}
+        rows = session.execute(
+            select(Device, DeviceStatus)
+            .outerjoin(DeviceStatus, DeviceStatus.device == Device.pk)
+            .where(ENROLLED, Device.pk == any_(literal(missing, ARRAY(Integer))))
+        )
+        failures = {}
+        for device, status in rows:
+            try:
+                self.devices[device.pk] = _follow(device, status)
+            except PackwatchError as error:
+                failures[device.pk] = str(error)
+        return failures
+
+
+def _follow(device: Device, status: DeviceStatus | None) -> Followed:
+    followed = Followed(Setup.of(device))
+    if status:
+        followed.newest_s = status.reading_ts.timestamp()
+        followed.seen_s = status.seen_at.timestamp() if status.seen_at else math.nan
+        followed.period_s = status.period_s or math.nan
+    return followed

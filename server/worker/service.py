@@ -1,0 +1,93 @@
+"""The worker role: passes in the main thread, and slow chores beside it."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+from paho.mqtt.client import Client
+from sqlalchemy import Engine
+
+from packwatch.devices.calibration import AS_REPORTED
+from packwatch.devices.presets import preset
+from packwatch.devices.series import Series
+from packwatch.server.clock import Clock, system_clock
+from packwatch.server.estimation.method import Pack
+from packwatch.server.estimation.pipeline import Sheet
+from packwatch.server.estimation.rollup import samples
+from packwatch.server.runtime.endpoints import Endpoints
+from packwatch.server.settings import Settings
+from packwatch.server.store.database import DATABASE_ERRORS, connect, describe, open_engine
+from packwatch.server.worker import housekeeping
+from packwatch.server.worker.tracker import COUNTING, DEFAULT, Setup, Tracker
+from packwatch.server.worker.worker import Worker
+
+PASS_EVERY_S = 0.25
+RETRY_S = 1.0
+
+log = logging.getLogger(__name__)
+
+
+def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: Clock = system_clock) -> None:
+    _compile()
+    engine = open_engine(endpoints.database_url)
+    client = endpoints.broker.connect("worker", durable=False)
+    client.loop_start()
+
+    def tidy() -> None:
+        with connect(endpoints.database_url) as connection:
+            connection.autocommit = True
+            housekeeping.tidy(connection, clock())
+
+    _beside(tidy, housekeeping.EVERY.total_seconds(), stop)
+    try:
+        while not stop.is_set():
+            try:
+                _work(engine, client, stop, clock)
+            except DATABASE_ERRORS as error:
+                log.warning("a pass failed, and will be done again: %s", describe(error))
+                stop.wait(RETRY_S)
+    finally:
+        client.disconnect()
+        client.loop_stop()
+        engine.dispose()
+
+
+def _work(engine: Engine, client: Client, stop: threading.Event, clock: Clock) -> None:
+    with engine.connect() as connection:
+        try:
+            worker = Worker(connection)
+            while not stop.is_set():
+                started_s = time.monotonic()
+                for topic, payload in worker.run_pass(clock()):
+                    client.publish(topic, payload)
+                if not worker.busy:
+                    stop.wait(PASS_EVERY_S - (time.monotonic() - started_s))
+            worker.save()
+        finally:
+            connection.invalidate()  # back in the pool it would keep its shards
+
+
+def _beside(chore: Callable[[], None], every_s: float, stop: threading.Event) -> None:
+    """Repeat a chore in a thread. Each commits in steps, so it may be cut off when the process ends."""
+
+    def repeat() -> None:
+        while not stop.is_set():
+            try:
+                chore()
+            except DATABASE_ERRORS as error:
+                log.warning("%s failed, and will be tried again: %s", chore.__name__, describe(error))
+            except Exception:
+                log.exception("%s failed, and will be tried again", chore.__name__)
+            stop.wait(every_s)
+
+    threading.Thread(target=repeat, name=chore.__name__, daemon=True).start()
+
+
+def _compile() -> None:
+    """Run the loops once before reporting ready. The first start after an install compiles them."""
+    setup = Setup(0, "warm-up", Pack(preset("lfp"), 1.0, 1), AS_REPORTED, (DEFAULT, COUNTING), None)
+    tracker, sheet = Tracker(setup), Sheet.of(Series.of([0.0], cells_v=[[3.3]]), len(setup.methods))
+    tracker.advance(sheet, 0, 1)
+    tracker.rollups.advance(sheet.series.time_s, samples(sheet.series, sheet.outputs[0], sheet.series.soc_ref), 0, 1)
+    tracker.report()

@@ -1,0 +1,207 @@
+"""One pass of the worker over the devices that have work, inside one transaction."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+
+import msgspec
+import numpy as np
+
+from packwatch.devices.errors import PackwatchError
+from packwatch.devices.series import Floats
+from packwatch.server.estimation.method import OUTPUTS, SOC_PCT
+from packwatch.server.estimation.pipeline import Sheet
+from packwatch.server.estimation.rollup import CHANNELS, Bucket, samples
+from packwatch.server.estimation.screen import Screen
+from packwatch.server.store import columns, work
+from packwatch.server.store.columns import MICROSECOND, Batch
+from packwatch.server.store.database import Driver
+from packwatch.server.store.work import Job
+from packwatch.server.worker import checkpoints, results
+from packwatch.server.worker.roster import Followed
+from packwatch.server.worker.tracker import COUNTING, Tracker
+
+# Devices that keep up share one budget, and those that are behind another, so a long replay delays no live pack.
+BUDGET_CELL_READINGS = 400_000
+LEAST_CELLS_COUNTED = 16  # a reading costs about this much before its first cell
+LEAST_ROWS = 8
+RETRY_AFTER = timedelta(minutes=1)
+FRESH_S = 120.0  # an estimate older than this is not sent to the node
+
+Span = tuple[Followed, int, int]  # a device, with its first row and the one after its last
+
+log = logging.getLogger(__name__)
+
+
+class Turn:
+    def __init__(self, connection: Driver, devices: dict[int, Followed], jobs: dict[int, Job], now: datetime) -> None:
+        self.readings = 0
+        self.caught_up: list[int] = []
+        self.messages: list[tuple[str, bytes]] = []  # to publish after the commit
+        self.unfinished: dict[int, Job] = {}
+        self._connection, self._devices, self._jobs, self._now = connection, devices, jobs, now
+        self._errors: dict[int, str] = {}
+
+    def run(self, errors: dict[int, str]) -> None:
+        """`errors` are those of the devices that could not even be loaded."""
+        self._errors = errors
+        waiting = [self._devices[pk] for pk in self._jobs if pk in self._devices]
+        for followed in waiting:
+            job = self._jobs[followed.setup.pk]
+            job.until_s = max(job.until_s, followed.newest_s)
+            if job.arrived_s is not None:
+                followed.hear(job.arrived_s)
+        self._rewind(waiting)
+        for cells, limit, group in _groups(followed for followed in waiting if followed.tracker):
+            self._estimate(cells, limit, group)
+        for cells, limit, group in _groups(filter(self._needs_standby, waiting)):
+            self._stand_by(cells, limit, group)
+        work.add(self._connection, self.unfinished, self._now)
+        retries = {pk: self._jobs[pk] for pk in self._errors}
+        work.add(self._connection, retries, self._now + RETRY_AFTER)
+        results.write_errors(self._connection, self._errors)
+
+    def _rewind(self, waiting: list[Followed]) -> None:
+        """Give each device a tracker that stands before the start of its job."""
+        before_s = {}
+        for followed in waiting:
+            from_s = self._jobs[followed.setup.pk].from_s
+            if followed.tracker is None or followed.tracker.cursor_s >= from_s:
+                before_s[followed.setup.pk] = from_s
+        saved = checkpoints.rewind(self._connection, before_s)
+        for pk in before_s:
+            followed = self._devices[pk]
+            try:
+                followed.tracker = checkpoints.resume(followed.setup, saved.get(pk))
+            except Exception as error:
+                self._fail(followed, error)
+
+    def _estimate(self, cells: int, limit: int, group: list[Followed]) -> None:
+        trackers = {followed.setup.pk: followed.tracker for followed in group if followed.tracker}
+        wanted = {pk: (tracker.cursor_s, self._jobs[pk].until_s) for pk, tracker in trackers.items()}
+        batch = columns.fetch(self._connection, wanted, cells, limit)
+        sheet = Sheet.of(batch.series, max(len(followed.setup.methods) for followed in group))
+        spans: list[Span] = []
+        for pk, start, stop in batch.spans():
+            tracker = trackers[pk]
+            try:
+                tracker.advance(sheet, start, stop)
+            except Exception as error:
+                self._fail(self._devices[pk], error)
+                continue
+            spans.append((self._devices[pk], start, stop))
+        if spans:
+            rows = samples(sheet.series, sheet.outputs[0], _counted(sheet, spans))
+            self._keep(batch, sheet, rows, spans, trackers)
+            self._present(batch, rows, [s for s in spans if trackers[s[0].setup.pk].cursor_s >= s[0].newest_s])
+        cut_short = {followed.setup.pk for followed, start, stop in spans if stop - start >= limit}
+        for followed in group:
+            self._settle(followed, followed.setup.pk in cut_short)
+
+    def _keep(self, batch: Batch, sheet: Sheet, rows: Floats, spans: list[Span], trackers: dict[int, Tracker]) -> None:
+        """Store the estimates, rollups and checkpoints. Rows before a job's start were only replayed."""
+        time_s, from_s = batch.series.time_s, np.full(len(rows), np.inf)
+        replaced: dict[int, tuple[float, float]] = {}
+        closed: list[tuple[int, Bucket]] = []
+        due: dict[int, Tracker] = {}
+        for followed, start, stop in spans:
+            pk = followed.setup.pk
+            tracker, job = trackers[pk], self._jobs[pk]
+            from_s[start:stop] = job.from_s
+            if job.from_s <= min(followed.newest_s, tracker.cursor_s):
+                replaced[pk] = (max(job.from_s, time_s.item(start)), tracker.cursor_s)
+            closed += [(pk, bucket) for bucket in tracker.rollups.advance(time_s, rows, start, stop)]
+            if tracker.unsaved_rows >= checkpoints.EVERY_ROWS:
+                due[pk] = tracker
+        wanted = time_s >= from_s
+        self.readings += int(wanted.sum())
+        results.clear_estimates(self._connection, replaced)
+        results.write_estimates(self._connection, batch, rows, sheet.flags, wanted)
+        results.write_rollups(self._connection, closed)
+        checkpoints.save(self._connection, due)
+
+    def _present(self, batch: Batch, rows: Floats, spans: list[Span], *, estimated: bool = True) -> None:
+        """Make the last row of each span its device's present state."""
+        if not spans:
+            return
+        last = [stop - 1 for _, _, stop in spans]
+        soh_pct = [f.tracker.soh_pct if f.tracker and estimated else math.nan for f, _, _ in spans]
+        values = np.column_stack((rows[last, : len(CHANNELS)], soh_pct, _last_known(batch.relays, spans)))
+        for (followed, _, _), time_s, status in zip(spans, batch.series.time_s[last].tolist(), values, strict=True):
+            followed.newest_s = time_s
+            if followed.setup.estimate_topic and self._now.timestamp() - time_s < FRESH_S:
+                self._tell_node(followed.setup.estimate_topic, time_s, status)
+        results.write_status(self._connection, [followed for followed, _, _ in spans], values)
+
+    def _tell_node(self, topic: str, time_s: float, status: Floats) -> None:
+        names = ("soc_pct", "soc_sigma_pct", "soh_pct")
+        estimate = {name: round(status.item(results.STATUS.index(name)), 2) for name in names}
+        if not math.isnan(estimate["soc_pct"]):
+            self.messages.append((topic, msgspec.json.encode({"ts": time_s} | estimate)))
+
+    def _settle(self, followed: Followed, cut_short: bool) -> None:
+        pk, tracker = followed.setup.pk, followed.tracker
+        if tracker is None:
+            return
+        job = self._jobs[pk]
+        followed.behind = cut_short and tracker.cursor_s < job.until_s
+        if followed.behind:
+            self.unfinished[pk] = Job(max(job.from_s, round(tracker.cursor_s + MICROSECOND, 6)), job.until_s)
+        elif tracker.cursor_s > -math.inf:
+            followed.standby = None
+            self.caught_up.append(pk)
+
+    def _needs_standby(self, followed: Followed) -> bool:
+        replaying = followed.tracker is None or followed.tracker.cursor_s < followed.newest_s
+        return replaying and self._jobs[followed.setup.pk].until_s > followed.newest_s
+
+    def _stand_by(self, cells: int, limit: int, group: list[Followed]) -> None:
+        """Look at the new readings of devices whose estimates have to wait, so that they are not left unwatched."""
+        wanted = {f.setup.pk: (f.newest_s, self._jobs[f.setup.pk].until_s) for f in group}
+        batch = columns.fetch(self._connection, wanted, cells, limit)
+        sheet = Sheet.of(batch.series, 0)
+        spans = [(self._devices[pk], start, stop) for pk, start, stop in batch.spans()]
+        for followed, start, stop in spans:
+            followed.standby = followed.standby or Screen(followed.setup.pack, followed.setup.calibration)
+            followed.standby.advance(sheet.series, start, stop, sheet.flags)
+        unknown = np.full((len(sheet.series), OUTPUTS), np.nan)
+        self._present(batch, samples(sheet.series, unknown, unknown[:, SOC_PCT]), spans, estimated=False)
+
+    def _fail(self, followed: Followed, error: Exception) -> None:
+        """Whatever goes wrong with one device must not stop the others."""
+        foreseen = isinstance(error, PackwatchError)
+        log.error("cannot estimate %s: %s", followed.setup.id, error, exc_info=not foreseen)
+        followed.tracker = None
+        self._errors[followed.setup.pk] = str(error) if foreseen else f"an internal error ({type(error).__name__})"
+
+
+def _groups(devices: Iterable[Followed]) -> list[tuple[int, int, list[Followed]]]:
+    """Devices that are fetched together, with their cell count and how many rows each may have."""
+    groups: dict[tuple[bool, int], list[Followed]] = defaultdict(list)
+    cost = {False: 0, True: 0}
+    for followed in devices:
+        cells = followed.setup.pack.cells
+        groups[followed.behind, cells].append(followed)
+        cost[followed.behind] += max(cells, LEAST_CELLS_COUNTED)
+    return [
+        (cells, max(BUDGET_CELL_READINGS // cost[behind], LEAST_ROWS), group)
+        for (behind, cells), group in sorted(groups.items(), key=lambda item: item[0])
+    ]
+
+
+def _counted(sheet: Sheet, spans: list[Span]) -> Floats:
+    """The SOC by counting: the second method's, unless counting is the chosen one."""
+    soc_pct = sheet.outputs[1][:, SOC_PCT].copy()
+    for followed, start, stop in spans:
+        if followed.setup.methods[0] == COUNTING:
+            soc_pct[start:stop] = sheet.outputs[0][start:stop, SOC_PCT]
+    return soc_pct
+
+
+def _last_known(values: Floats, spans: list[Span]) -> Floats:
+    """For each span and column, the last value that is not NaN."""
+    starts, stops = np.array([span[1:] for span in spans]).T
+    known_at = np.maximum.accumulate(np.where(np.isnan(values), -1, np.arange(len(values))[:, None]))[stops - 1]
+    return np.where(known_at >= starts[:, None], np.take_along_axis(values, known_at, axis=0), np.nan)

@@ -1,0 +1,78 @@
+"""The worker on one database connection. After any error, make a new one: its memory may be ahead of the database."""
+
+from collections import Counter
+from datetime import datetime, timedelta
+from itertools import islice
+
+from sqlalchemy import Connection
+from sqlalchemy.orm import Session
+
+from packwatch.server.store import work
+from packwatch.server.store.columns import MICROSECOND
+from packwatch.server.store.database import Driver, driver
+from packwatch.server.store.heartbeats import Pulse
+from packwatch.server.worker import checkpoints, results
+from packwatch.server.worker.roster import Roster
+from packwatch.server.worker.shards import Shards
+from packwatch.server.worker.turn import Turn
+
+REBALANCE_EVERY = timedelta(seconds=2)
+REPORTS_PER_PASS = 40  # a report costs as much as dozens of readings, so in a large fleet they take turns
+
+
+class Worker:
+    def __init__(self, connection: Connection) -> None:
+        self.totals: Counter[str] = Counter()
+        self.busy = False  # the last pass left work over
+        self._connection = connection
+        self._roster = Roster()
+        self._pulse = Pulse("worker")
+        self._shards: Shards | None = None
+        self._rebalanced_at: datetime | None = None
+        self._owed_reports: dict[int, None] = {}  # in the order of their turn
+
+    def run_pass(self, now: datetime) -> list[tuple[str, bytes]]:
+        """Do a bounded amount of the waiting work, commit it, and return the messages to publish."""
+        with Session(self._connection) as session, session.begin():
+            connection = driver(session)
+            jobs = work.take(connection, self._hold_shards(connection, now), now)
+            # In this order, so that the settings are at least as new as the change that made a job.
+            errors = self._roster.update(session, jobs)
+            turn = Turn(connection, self._roster.devices, jobs, now)
+            turn.run(errors)
+            self._owed_reports |= dict.fromkeys(turn.caught_up)
+            self._report(connection)
+            self.totals["readings"] += turn.readings
+            self._pulse.beat(connection, now, None, self.totals)
+        self.busy = bool(turn.unfinished)
+        return turn.messages
+
+    def save(self) -> None:
+        """Spare the next start its replay."""
+        trackers = {pk: f.tracker for pk, f in self._roster.devices.items() if f.tracker and f.tracker.unsaved_rows}
+        with Session(self._connection) as session, session.begin():
+            checkpoints.save(driver(session), trackers)
+
+    def _hold_shards(self, connection: Driver, now: datetime) -> set[int]:
+        self._shards = self._shards or Shards(connection)
+        if self._rebalanced_at is None or abs(now - self._rebalanced_at) >= REBALANCE_EVERY:
+            self._rebalanced_at = now
+            gained, lost = self._shards.rebalance(connection)
+            for pk in [pk for pk in self._roster.devices if pk % work.SHARDS in lost] if lost else ():
+                del self._roster.devices[pk]
+            if gained:
+                stale = results.stale_reports(connection, sorted(gained), work.SHARDS)
+                work.add(connection, {pk: work.Job(round(s + MICROSECOND, 6)) for pk, s in stale.items()}, now)
+        return self._shards.held
+
+    def _report(self, connection: Driver) -> None:
+        """Write some of the reports that are owed, and with each the rollup buckets that are still open."""
+        reports, buckets = [], []
+        for pk in list(islice(self._owed_reports, REPORTS_PER_PASS)):
+            del self._owed_reports[pk]
+            followed = self._roster.devices.get(pk)
+            if followed and followed.tracker and not followed.behind:
+                reports.append((pk, followed.tracker.cursor_s, followed.tracker.report()))
+                buckets += [(pk, bucket) for bucket in followed.tracker.rollups.open_buckets()]
+        results.write_reports(connection, reports)
+        results.write_rollups(connection, buckets)
