@@ -6,6 +6,8 @@ import typer
 
 from packwatch.devices.errors import PackwatchError
 from packwatch.server.cli import offline
+from packwatch.server.cli.access import token_app, user_app
+from packwatch.server.cli.devices import device_app
 from packwatch.server.cli.mosquitto import mosquitto_logins
 from packwatch.server.cli.serve import serve
 
@@ -18,6 +20,9 @@ app = typer.Typer(
 app.command()(serve)
 app.command()(mosquitto_logins)
 app.add_typer(offline.commands)
+app.add_typer(device_app, name="device")
+app.add_typer(user_app, name="user")
+app.add_typer(token_app, name="token")
 
 
 def main() -> None:

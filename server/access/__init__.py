@@ -1,0 +1,1 @@
+"""Who may do what: users, tokens, logins and the audit log."""

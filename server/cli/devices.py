@@ -1,0 +1,87 @@
+"""`packwatch device`. Heavy modules are imported inside, so that `--help` is quick."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from packwatch.server.cli.options import DataDir
+
+device_app = typer.Typer(help="Enrol devices and manage their keys.", no_args_is_help=True)
+
+DeviceId = Annotated[str, typer.Argument(metavar="ID")]
+
+
+@device_app.command("add")
+def add_device(
+    device_id: DeviceId,
+    chemistry: Annotated[str, typer.Option(help="lfp, nmc, nca, lco, lto or lead-acid.")],
+    cells: Annotated[int, typer.Option(help="Cells in series.")],
+    capacity_ah: Annotated[float, typer.Option(help="Rated capacity.")],
+    name: str = "",
+    site: str = "",
+    profile: Annotated[Path | None, typer.Option(help="A profile file, in place of the chemistry's preset.")] = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Enrol a device. Its API key goes to standard output, and how to connect to standard error."""
+    from packwatch.devices.presets import load_profile
+    from packwatch.devices.profile import dump_profile
+    from packwatch.server.cli.calls import open_call
+    from packwatch.server.fleet import enrolment
+    from packwatch.server.fleet.schemas import NewDevice
+    from packwatch.server.schema import checked
+
+    content = dump_profile(load_profile(str(profile))).decode() if profile else None
+    pack = {"chemistry": chemistry, "cells": cells, "capacity_ah": capacity_ah, "profile": content}
+    new = checked(NewDevice, {"id": device_id, "name": name, "site": site} | pack)
+    with open_call(data_dir) as call:
+        device = enrolment.enrol(call, new)
+    mqtt = device.mqtt
+    print(
+        f"Enrolled {device.id}. Connect to {mqtt.host or 'this machine'}, port {mqtt.port}, as user {mqtt.username}, "
+        f"and publish under {mqtt.topic_prefix}/. The password is this key, shown only once:",
+        file=sys.stderr,
+    )
+    print(device.api_key)
+
+
+@device_app.command("list")
+def list_devices(data_dir: DataDir = None) -> None:
+    """List the devices, one a line: id, state, SOC and name, separated by tabs."""
+    from packwatch.server.cli.calls import open_call
+    from packwatch.server.fleet import views
+    from packwatch.server.fleet.schemas import DeviceQuery
+
+    with open_call(data_dir) as call:
+        query = DeviceQuery()
+        while True:
+            page = views.list_devices(call, query)
+            for device in page.items:
+                soc = "-" if device.soc_pct is None else f"{device.soc_pct:.1f} ± {device.soc_sigma_pct:.1f}%"
+                print(device.id, "online" if device.online else "offline", soc, device.name, sep="\t")
+            if page.next is None:
+                return
+            query = DeviceQuery(cursor=page.next)
+
+
+@device_app.command("rotate-key")
+def rotate_key(device_id: DeviceId, data_dir: DataDir = None) -> None:
+    """Print a new API key. A connection with the old one is dropped."""
+    from packwatch.server.cli.calls import open_call
+    from packwatch.server.fleet import enrolment
+
+    with open_call(data_dir) as call:
+        issued = enrolment.rotate_key(call, device_id)
+    print(issued.api_key)
+
+
+@device_app.command("revoke-key")
+def revoke_key(device_id: DeviceId, data_dir: DataDir = None) -> None:
+    """Shut the node out. The device and its history stay."""
+    from packwatch.server.cli.calls import open_call
+    from packwatch.server.fleet import enrolment
+
+    with open_call(data_dir) as call:
+        enrolment.revoke_key(call, device_id)
+    print(f"Revoked the key of {device_id}.")

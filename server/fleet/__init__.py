@@ -1,0 +1,1 @@
+"""The enrolled devices, their settings and their present state."""

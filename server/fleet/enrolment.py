@@ -1,0 +1,175 @@
+"""Adding, changing and removing devices, and their keys."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from packwatch.devices.profile import parse_profile
+from packwatch.firmware_bridge import native
+from packwatch.server.access import audit
+from packwatch.server.access.call import Call
+from packwatch.server.access.roles import Role
+from packwatch.server.broker.base import Broker, Login
+from packwatch.server.broker.keys import hash_key, new_key
+from packwatch.server.errors import Conflict, Invalid
+from packwatch.server.estimation.methods import method_class
+from packwatch.server.fleet.models import ENROLLED, Device, find_device, next_revision
+from packwatch.server.fleet.schemas import (
+    Connection,
+    DeviceChange,
+    DeviceDetail,
+    EnrolledDevice,
+    IssuedKey,
+    NewDevice,
+    ProfileContent,
+)
+from packwatch.server.fleet.views import get_device, view_of
+from packwatch.server.store import work
+from packwatch.server.store.database import Lock, driver, lock_until_commit
+
+MAX_BULK = 10_000
+NO_BEARING_ON_ESTIMATES = {"name", "site", "control", "publish_estimate"}
+EVERY_ADDRESS = ("0.0.0.0", "::")
+
+
+def enrol(call: Call, new: NewDevice) -> EnrolledDevice:
+    return enrol_all(call, [new])[0]
+
+
+def enrol_all(call: Call, news: Sequence[NewDevice]) -> list[EnrolledDevice]:
+    """Enrol all of them or none. Their keys work once the call has committed."""
+    call.require(Role.OPERATOR)
+    if len(news) > MAX_BULK:
+        raise Invalid(f"{len(news):,} devices are more than the {MAX_BULK:,} that can be enrolled at once")
+    devices = [_new_device(call, new) for new in news]
+    revision = next_revision(call.session)
+    _check_ids(call.session, [device.id for device in devices])
+    keys = [new_key() for _ in devices]
+    for device, key in zip(devices, keys, strict=True):
+        device.key_hash, device.revision = hash_key(key), revision
+        audit.record(call, "device.enrol", device.id, **_for_audit(device, ("chemistry", "cells", "capacity_ah")))
+    call.session.add_all(devices)
+    call.session.flush()
+    call.broker.grant([_login(device, key) for device, key in zip(devices, keys, strict=True)])
+    return [
+        EnrolledDevice(**dict(view_of(device)), api_key=key, mqtt=connection_of(call.broker, device))
+        for device, key in zip(devices, keys, strict=True)
+    ]
+
+
+def change_device(call: Call, device_id: str, change: DeviceChange) -> DeviceDetail:
+    device = begin_change(call, device_id)
+    values = change.model_dump(exclude_unset=True)
+    for required in ("chemistry", "cells", "capacity_ah"):
+        if required in values and values[required] is None:
+            raise Invalid(f"{required} cannot be null")
+    if "profile" in values:
+        values["profile"] = _stored_profile(change.profile)
+    if values.get("name") == "":
+        values["name"] = device.id
+    changed = [name for name, value in values.items() if getattr(device, name) != value]
+    before = _for_audit(device, changed)
+    for name in changed:
+        setattr(device, name, values[name])
+    _check_settings(device)
+    if changed:
+        audit.record(call, "device.change", device.id, before=before, after=_for_audit(device, changed))
+    if set(changed) - NO_BEARING_ON_ESTIMATES:
+        work.add(driver(call.session), {device.pk: work.Job()}, call.now)
+    call.session.flush()
+    return get_device(call, device_id)
+
+
+def rotate_key(call: Call, device_id: str) -> IssuedKey:
+    device = begin_change(call, device_id)
+    key = new_key()
+    device.key_hash = hash_key(key)
+    audit.record(call, "device.key.rotate", device.id)
+    call.session.flush()
+    call.broker.grant([_login(device, key)])
+    return IssuedKey(id=device.id, api_key=key, mqtt=connection_of(call.broker, device))
+
+
+def revoke_key(call: Call, device_id: str) -> None:
+    _drop_key(call, begin_change(call, device_id), "device.key.revoke")
+
+
+def remove_device(call: Call, device_id: str) -> None:
+    """The id is free again at once; the worker erases the history afterwards."""
+    call.require(Role.ADMIN)
+    device = begin_change(call, device_id)
+    device.deleted_at = call.now
+    _drop_key(call, device, "device.remove")
+
+
+def begin_change(call: Call, device_id: str) -> Device:
+    """The device, marked so that ingest and the worker will read it again."""
+    call.require(Role.OPERATOR)
+    revision = next_revision(call.session)
+    device = find_device(call.session, device_id)
+    device.revision = revision
+    return device
+
+
+def connection_of(broker: Broker, device: Device) -> Connection:
+    host = None if broker.host in EVERY_ADDRESS else broker.host
+    return Connection(host=host, port=broker.port, username=device.id, topic_prefix=device.topic_prefix)
+
+
+def restore_logins(session: Session, broker: Broker) -> list[str]:
+    """Make the broker's logins match the database. Returns the devices that need a new key."""
+    lock_until_commit(session, Lock.DEVICES)
+    devices = session.scalars(select(Device).where(ENROLLED, Device.key_hash.is_not(None)))
+    return broker.reconcile([_login(device) for device in devices])
+
+
+def _drop_key(call: Call, device: Device, action: str) -> None:
+    device.key_hash = None
+    audit.record(call, action, device.id)
+    call.session.flush()
+    call.broker.revoke([device.id])
+
+
+def _new_device(call: Call, new: NewDevice) -> Device:
+    prefix = native.topic_prefix(new.id)
+    if new.topic_prefix not in (None, "", prefix):
+        raise Invalid(f"topic_prefix: the native format always uses {prefix}")
+    filled = {"name": new.name or new.id, "topic_prefix": prefix, "profile": _stored_profile(new.profile)}
+    device = Device(**new.model_dump() | filled, created_at=call.now)
+    _check_settings(device)
+    return device
+
+
+def _stored_profile(content: ProfileContent | None) -> dict[str, Any] | None:
+    if content is None:
+        return None
+    return msgspec.json.decode(msgspec.json.encode(parse_profile(content)), type=dict[str, Any])
+
+
+def _check_settings(device: Device) -> None:
+    pack = device.pack()
+    if pack.profile.chemistry != device.chemistry:
+        raise Invalid(f"the profile is for {pack.profile.chemistry} cells, but the chemistry is {device.chemistry}")
+    if device.method not in ("aekf", "cc"):  # the others may need more than the profile has, and say so when made
+        method_class(device.method)(pack)
+
+
+def _check_ids(session: Session, ids: list[str]) -> None:
+    if twice := [device_id for device_id, count in Counter(ids).items() if count > 1]:
+        raise Invalid(f"the id {twice[0]} is given more than once")
+    if taken := session.scalar(select(Device.id).where(Device.id.in_(ids), ENROLLED).limit(1)):
+        raise Conflict(f"a device with the id {taken} is already enrolled")
+
+
+def _login(device: Device, key: str | None = None) -> Login:
+    assert device.key_hash is not None
+    prefix = device.topic_prefix
+    return Login(device.id, device.key_hash, (f"{prefix}/telemetry", f"{prefix}/status"), (f"{prefix}/down/#",), key)
+
+
+def _for_audit(device: Device, names: Sequence[str]) -> dict[str, object]:
+    return {name: device.given_profile.name if name == "profile" else getattr(device, name) for name in names}

@@ -1,0 +1,150 @@
+"""The tables that describe devices."""
+
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import REAL, BigInteger, ColumnElement, case, func, select, text
+from sqlalchemy.orm import Mapped, Session, mapped_column
+
+from packwatch.devices.calibration import Calibration
+from packwatch.devices.presets import preset
+from packwatch.devices.profile import Profile, parse_profile
+from packwatch.server.broker.base import DEVICE_ID
+from packwatch.server.errors import NotFound
+from packwatch.server.estimation.method import Pack
+from packwatch.server.store.database import Lock, Model, lock_until_commit
+
+# A node is offline after this many of its own reporting periods of silence.
+SILENT_PERIODS = 3
+LEAST_SILENCE_S = 30.0
+UNKNOWN_PERIOD_S = 300.0  # the slowest default among common firmware
+
+
+class Device(Model):
+    __tablename__ = "devices"
+
+    pk: Mapped[int] = mapped_column(primary_key=True)
+    id: Mapped[str]
+    name: Mapped[str]
+    site: Mapped[str]
+    chemistry: Mapped[str]
+    cells: Mapped[int]
+    capacity_ah: Mapped[float]
+    format: Mapped[str]
+    topic_prefix: Mapped[str]
+    control: Mapped[str]
+    method: Mapped[str]
+    profile: Mapped[dict[str, Any] | None]
+    initial_soc_pct: Mapped[float | None]
+    current_sign: Mapped[int]
+    current_scale: Mapped[float]
+    current_offset_a: Mapped[float]
+    voltage_scale: Mapped[float]
+    voltage_offset_v: Mapped[float]
+    publish_estimate: Mapped[bool]
+    simulated: Mapped[bool]
+    key_hash: Mapped[str | None]
+    revision: Mapped[int] = mapped_column(BigInteger)
+    created_at: Mapped[datetime]
+    deleted_at: Mapped[datetime | None]  # the worker then removes its history, and at last this row
+
+    @property
+    def calibration(self) -> Calibration:
+        return Calibration(
+            self.current_sign, self.current_scale, self.current_offset_a, self.voltage_scale, self.voltage_offset_v
+        )
+
+    @property
+    def given_profile(self) -> Profile:
+        """The profile that the user chose, as opposed to one learned since."""
+        return parse_profile(self.profile) if self.profile else preset(self.chemistry)
+
+    def pack(self, profile: Profile | None = None) -> Pack:
+        return Pack(profile or self.given_profile, self.capacity_ah, self.cells, self.initial_soc_pct)
+
+
+ENROLLED = Device.deleted_at.is_(None)
+
+
+class DeviceStatus(Model):
+    """The worker's figures for the newest reading that it has seen, calibrated and screened."""
+
+    __tablename__ = "device_status"
+
+    device: Mapped[int] = mapped_column(primary_key=True)
+    reading_ts: Mapped[datetime]
+    seen_at: Mapped[datetime | None]  # when a new reading last arrived from the node
+    period_s: Mapped[float | None] = mapped_column(REAL)
+    soc_pct: Mapped[float | None] = mapped_column(REAL)
+    soc_sigma_pct: Mapped[float | None] = mapped_column(REAL)
+    cc_soc_pct: Mapped[float | None] = mapped_column(REAL)
+    bms_soc_pct: Mapped[float | None] = mapped_column(REAL)
+    current_a: Mapped[float | None] = mapped_column(REAL)
+    pack_v: Mapped[float | None] = mapped_column(REAL)
+    cell_min_v: Mapped[float | None] = mapped_column(REAL)
+    cell_max_v: Mapped[float | None] = mapped_column(REAL)
+    coldest_c: Mapped[float | None] = mapped_column(REAL)
+    hottest_c: Mapped[float | None] = mapped_column(REAL)
+    capacity_ah: Mapped[float | None] = mapped_column(REAL)
+    soh_pct: Mapped[float | None] = mapped_column(REAL)
+    charge_closed: Mapped[bool | None]
+    discharge_closed: Mapped[bool | None]
+
+
+class DeviceReport(Model):
+    """What the estimators have to say beyond the status. In a large fleet it lags by some seconds."""
+
+    __tablename__ = "device_reports"
+
+    device: Mapped[int] = mapped_column(primary_key=True)
+    reading_ts: Mapped[datetime | None]
+    report: Mapped[dict[str, Any] | None]
+    error: Mapped[str | None]
+
+
+class Announcement(Model):
+    __tablename__ = "announcements"
+
+    device: Mapped[int] = mapped_column(primary_key=True)
+    online: Mapped[bool]
+    at: Mapped[datetime]
+
+
+class MessageProblem(Model):
+    __tablename__ = "message_problems"
+
+    device: Mapped[int] = mapped_column(primary_key=True)
+    code: Mapped[str] = mapped_column(primary_key=True)
+    refused: Mapped[bool]
+    count: Mapped[int] = mapped_column(BigInteger)
+    last_at: Mapped[datetime]
+    reason: Mapped[str]
+
+
+def silent_from() -> ColumnElement[datetime]:
+    """When a node counts as offline unless more is heard. Needs outer joins of DeviceStatus and Announcement."""
+    period_s = func.coalesce(DeviceStatus.period_s, UNKNOWN_PERIOD_S)
+    patience = func.make_interval(0, 0, 0, 0, 0, 0, func.greatest(period_s * SILENT_PERIODS, LEAST_SILENCE_S))
+    said_goodbye = ~Announcement.online & func.coalesce(Announcement.at >= DeviceStatus.seen_at, True)
+    return case((said_goodbye, Announcement.at), else_=func.greatest(DeviceStatus.seen_at, Announcement.at) + patience)
+
+
+def is_online(now: datetime) -> ColumnElement[bool]:
+    return func.coalesce(silent_from() > now, False)
+
+
+def find_device(session: Session, device_id: str) -> Device:
+    if not DEVICE_ID.fullmatch(device_id):
+        raise NotFound("that is not a device id")
+    if device := session.scalar(select(Device).where(Device.id == device_id, ENROLLED)):
+        return device
+    raise NotFound(f"no device with the id {device_id} is enrolled")
+
+
+def next_revision(session: Session) -> int:
+    """The number to put on changed devices.
+
+    Changes take turns until they commit, so a process that asks for all revisions above the last it saw misses none.
+    """
+    lock_until_commit(session, Lock.DEVICES)
+    return int(session.execute(text("SELECT nextval('device_revision')")).scalar_one())

@@ -1,0 +1,171 @@
+"""What callers say about devices, and what they are told."""
+
+from datetime import datetime
+from enum import StrEnum
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
+
+from packwatch.devices.presets import CHEMISTRIES
+from packwatch.devices.reading import MAX_CELLS
+from packwatch.server.broker.base import DEVICE_ID
+from packwatch.server.estimation.methods import DEFAULT_METHOD, METHODS
+from packwatch.server.history.schemas import ReadingView
+from packwatch.server.schema import Input, Label, Output, Paging, one_of
+
+
+class Control(StrEnum):
+    OFF = "off"
+    MANUAL = "manual"
+    AUTOMATIC = "automatic"
+
+
+def _device_id(text: str) -> str:
+    if not DEVICE_ID.fullmatch(text):
+        raise ValueError("must be 1 to 64 letters, digits, - or _, and start with a letter or digit")
+    return text
+
+
+def _whole(value: object) -> object:
+    return int(value) if value in ("1", "-1") and isinstance(value, str) else value
+
+
+DeviceId = Annotated[str, AfterValidator(_device_id), Field(json_schema_extra={"pattern": f"^{DEVICE_ID.pattern}$"})]
+Chemistry = Annotated[str, one_of(CHEMISTRIES)]
+MethodName = Annotated[str, one_of(METHODS)]
+Cells = Annotated[int, Field(ge=1, le=MAX_CELLS)]
+CapacityAh = Annotated[float, Field(ge=0.001, le=1e6)]
+ProfileContent = dict[str, Any] | Annotated[str, StringConstraints(max_length=1_000_000)]
+
+
+class DeviceSettings(Input):
+    """The settings that have defaults."""
+
+    name: Label = ""
+    """Shown on the pages; the id if empty."""
+    site: Label = ""
+    control: Control = Control.OFF
+    method: MethodName = DEFAULT_METHOD
+    initial_soc_pct: Annotated[float, Field(ge=0, le=100)] | None = None
+    """The SOC at the first reading, if it is known."""
+    current_sign: Annotated[Literal[1, -1], BeforeValidator(_whole)] = 1
+    """-1 for a node that reports charging as negative."""
+    current_scale: float = Field(default=1.0, ge=1e-4, le=1e4)
+    current_offset_a: float = Field(default=0.0, ge=-1e4, le=1e4)
+    """Added after sign and scale."""
+    voltage_scale: float = Field(default=1.0, ge=1e-3, le=1e3)
+    voltage_offset_v: float = Field(default=0.0, ge=-5, le=5)
+    """Per cell, added after the scale."""
+    publish_estimate: bool = False
+    """Send the estimate back to the node, on `down/estimate`."""
+
+
+class NewDevice(DeviceSettings):
+    id: DeviceId
+    """Also the node's MQTT user name."""
+    chemistry: Chemistry
+    cells: Cells
+    """In series."""
+    capacity_ah: CapacityAh
+    """Rated."""
+    format: Literal["native"] = "native"
+    topic_prefix: Label | None = None
+    profile: ProfileContent | None = None
+    """The content of a profile file; without it, the chemistry's preset is the starting point."""
+    simulated: bool = False
+    """Labels the device on every page."""
+
+
+class DeviceChange(DeviceSettings):
+    """Only the keys that are given change. A change that bears on the estimates recomputes all history."""
+
+    chemistry: Chemistry | None = None
+    cells: Cells | None = None
+    capacity_ah: CapacityAh | None = None
+    profile: ProfileContent | None = None
+    """Null goes back to the preset."""
+
+
+class DeviceQuery(Paging):
+    site: Label | None = None
+
+
+class DeviceView(Output):
+    id: str
+    name: str
+    site: str
+    chemistry: str
+    cells: int
+    capacity_ah: float
+    """Rated."""
+    format: str
+    topic_prefix: str
+    control: Control
+    method: str
+    initial_soc_pct: float | None
+    current_sign: int
+    current_scale: float
+    current_offset_a: float
+    voltage_scale: float
+    voltage_offset_v: float
+    publish_estimate: bool
+    simulated: bool
+    created_at: datetime
+    has_key: bool
+    has_profile: bool
+    """Whether a profile was given in place of the preset."""
+    online: bool
+    seen_at: datetime | None
+    """When a new reading last arrived."""
+    period_s: float | None
+    """How often the node reports, as observed."""
+    estimated_at: datetime | None
+    """The time of the reading that the estimates below belong to."""
+    soc_pct: float | None
+    soc_sigma_pct: float | None
+    cc_soc_pct: float | None
+    """By plain charge counting."""
+    soh_pct: float | None
+    learned_capacity_ah: float | None
+    latest: ReadingView | None
+
+
+class ProblemView(Output):
+    code: str
+    refused: bool
+    """False where the reading was stored all the same."""
+    count: int
+    last_at: datetime
+    reason: str
+    """For the latest case."""
+
+
+class DeviceDetail(DeviceView):
+    report: dict[str, Any] | None
+    """Per-cell figures, and what the estimate rests on."""
+    estimation_error: str | None
+    recomputing: bool
+    """The worker is still going through older readings."""
+    refused_messages: int
+    problems: list[ProblemView]
+
+
+class Connection(Output):
+    """What a node needs to connect, besides its key."""
+
+    host: str | None
+    """Null if the broker listens on every address of the server."""
+    port: int
+    username: str
+    topic_prefix: str
+
+
+class IssuedKey(Output):
+    id: str
+    api_key: str
+    """The node's MQTT password. It is shown only this once."""
+    mqtt: Connection
+
+
+class EnrolledDevice(DeviceView, IssuedKey):
+    pass

@@ -1,0 +1,1 @@
+"""Stored readings and estimates, read back."""

@@ -1,0 +1,98 @@
+"""What callers may ask about a device's past, and the shapes of the answers."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, AwareDatetime, Field, model_validator
+
+from packwatch.server.schema import Input, Output, Paging
+
+FIRST = datetime(1970, 1, 1, tzinfo=UTC)
+LAST = datetime(2200, 1, 1, tzinfo=UTC)
+
+Moment = Annotated[AwareDatetime, AfterValidator(lambda moment: min(max(moment, FIRST), LAST).astimezone(UTC))]
+
+
+class Span(Input):
+    start: Moment | None = None
+    """RFC 3339, with a zone; included."""
+    end: Moment | None = None
+    """Included."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.start and self.end and self.start > self.end:
+            raise ValueError("start is after end")
+        return self
+
+
+class ReadingQuery(Span, Paging):
+    raw: bool = False
+    """As the node sent them, without the device's sign and calibration."""
+
+
+class EstimateQuery(Span, Paging):
+    pass
+
+
+class RelaysView(Output):
+    """True is closed, so current can flow."""
+
+    charge: bool | None
+    discharge: bool | None
+
+
+class ReadingView(Output):
+    ts: datetime
+    boot: int | None
+    seq: int | None
+    cells_v: list[float | None] | None
+    pack_v: float | None
+    current_a: float | None
+    """Positive when charging."""
+    temps_c: list[float | None] | None
+    soc_pct: float | None
+    """The BMS's own claim."""
+    relays: RelaysView | None
+    balancing: list[int] | None
+    faults: list[str] | None
+    flags: list[str]
+    """Doubts: no_time, bad_time, bad_field, sentinel, wild, sense_wire, missing_cell, frozen."""
+
+
+class EstimateView(Output):
+    ts: datetime
+    time_s: float
+    """The same moment in Unix seconds."""
+    soc_pct: float
+    soc_sigma_pct: float
+    capacity_ah: float
+    cc_soc_pct: float
+    """By plain charge counting."""
+
+
+class ChartQuery(Span):
+    """Without a span, the day up to the newest reading."""
+
+    points: int = Field(default=600, ge=2, le=5000)
+    """At most about this many bins."""
+    cells: bool = False
+    """Add each cell's voltage."""
+
+
+class Band(Output):
+    low: list[float | None]
+    high: list[float | None]
+    mean: list[float | None]
+
+
+class Chart(Output):
+    """Columns with one value per bin. A bin of nulls marks a gap in the readings."""
+
+    start: datetime
+    end: datetime
+    bin_s: float
+    time_s: list[float]
+    channels: dict[str, Band]
+    cells_v: list[list[float | None]] | None
+    """For each cell, its mean in each bin."""

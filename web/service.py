@@ -1,0 +1,40 @@
+"""The web role."""
+
+import threading
+
+import uvicorn
+
+from packwatch.server.api.context import Services
+from packwatch.server.clock import system_clock
+from packwatch.server.runtime.endpoints import Endpoints
+from packwatch.server.settings import Settings
+from packwatch.server.store.database import open_engine
+from packwatch.web.app import create_app
+
+FINISH_REQUESTS_S = 5
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, stop: threading.Event) -> None:
+        super().__init__(config)
+        self._stop = stop
+
+    async def on_tick(self, counter: int) -> bool:
+        return await super().on_tick(counter) or self._stop.is_set()
+
+
+def run(settings: Settings, endpoints: Endpoints, stop: threading.Event) -> None:
+    engine = open_engine(endpoints.database_url)
+    config = uvicorn.Config(
+        create_app(Services(settings, engine, endpoints.broker, system_clock)),
+        host=settings.host,
+        port=settings.http_port,
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        timeout_graceful_shutdown=FINISH_REQUESTS_S,
+    )
+    try:
+        _Server(config, stop).run()
+    finally:
+        engine.dispose()
