@@ -4,7 +4,7 @@ IS_RECENT := import sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
 	if $$name -c '$(IS_RECENT)' 2>/dev/null; then echo $$name; break; fi; done)
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --quiet --no-compile --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --quiet --constraint constraints.txt
 INSTALL_INPUTS := pyproject.toml constraints.txt package.json hatch_build.py
 
 .PHONY: demo test lint format wheel
