@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 from packwatch.devices.errors import PackwatchError
 from packwatch.server.access.call import COMMAND_LINE, Call
 from packwatch.server.clock import system_clock
-from packwatch.server.runtime.endpoints import open_endpoints
+from packwatch.server.runtime.endpoints import Endpoints, open_endpoints
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import DATABASE_ERRORS, describe, open_engine
 
@@ -17,12 +17,17 @@ from packwatch.server.store.database import DATABASE_ERRORS, describe, open_engi
 @contextmanager
 def open_call(data_dir: Path | None) -> Iterator[Call]:
     """One transaction, committed when the block ends. Print results after that."""
-    with open_endpoints(Settings(data_dir=data_dir)) as endpoints:
-        engine = open_engine(endpoints.database_url)
-        try:
-            with Session(engine) as session, session.begin():
-                yield Call(session, endpoints.broker, COMMAND_LINE, system_clock())
-        except DATABASE_ERRORS as error:
-            raise PackwatchError(f"the database failed: {describe(error)}") from error
-        finally:
-            engine.dispose()
+    with open_endpoints(Settings(data_dir=data_dir)) as endpoints, call_on(endpoints) as call:
+        yield call
+
+
+@contextmanager
+def call_on(endpoints: Endpoints) -> Iterator[Call]:
+    engine = open_engine(endpoints.database_url)
+    try:
+        with Session(engine) as session, session.begin():
+            yield Call(session, endpoints.broker, COMMAND_LINE, system_clock())
+    except DATABASE_ERRORS as error:
+        raise PackwatchError(f"the database failed: {describe(error)}") from error
+    finally:
+        engine.dispose()

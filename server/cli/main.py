@@ -5,8 +5,9 @@ import sys
 import typer
 
 from packwatch.devices.errors import PackwatchError
-from packwatch.server.cli import offline
+from packwatch.server.cli import offline, sections
 from packwatch.server.cli.access import token_app, user_app
+from packwatch.server.cli.demo import demo, demo_nodes
 from packwatch.server.cli.devices import device_app
 from packwatch.server.cli.mosquitto import mosquitto_logins
 from packwatch.server.cli.serve import serve
@@ -18,8 +19,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(serve)
+app.command()(demo)
+app.command(hidden=True)(demo_nodes)
 app.command()(mosquitto_logins)
 app.add_typer(offline.commands)
+app.add_typer(sections.commands)
 app.add_typer(device_app, name="device")
 app.add_typer(user_app, name="user")
 app.add_typer(token_app, name="token")
