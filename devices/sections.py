@@ -8,12 +8,13 @@ from msgspec import Meta
 
 COMPENSATOR_RANGE = 0.85, 1.15
 PULSE_BINS = 24  # a pulse is cut into this many equal spans of time
-PULSE_INPUTS = 4 + 2 * PULSE_BINS
+PULSE_INPUTS = 5 + 2 * PULSE_BINS
 MAX_PULSE_S = 900.0
+MAX_NUMBERS = 256  # in a row, and rows in a matrix
 
 Number = Annotated[float, Meta(ge=-1e9, le=1e9)]
-Numbers = Annotated[tuple[Number, ...], Meta(min_length=1, max_length=256)]
-Matrix = Annotated[tuple[Numbers, ...], Meta(min_length=1, max_length=256)]
+Numbers = Annotated[tuple[Number, ...], Meta(min_length=1, max_length=MAX_NUMBERS)]
+Matrix = Annotated[tuple[Numbers, ...], Meta(min_length=1, max_length=MAX_NUMBERS)]
 ErrorPct = Annotated[float, Meta(ge=0, le=100)]
 Gain = Annotated[float, Meta(ge=COMPENSATOR_RANGE[0], le=COMPENSATOR_RANGE[1])]
 

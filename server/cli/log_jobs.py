@@ -2,10 +2,11 @@
 
 import contextlib
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from packwatch.devices.errors import PackwatchError
 from packwatch.devices.logs import LogError, LogOptions, read_log
@@ -72,11 +73,41 @@ def estimate_logs(
 
 
 def fit_logs(
-    paths: Sequence[Path], options: LogOptions, out: Path, *, chemistry: str, capacity_ah: float, cells: int | None
+    paths: Sequence[Path],
+    options: LogOptions,
+    out: Path,
+    *,
+    chemistry: str,
+    capacity_ah: float,
+    cells: int | None,
+    cubic: bool,
 ) -> None:
+    from packwatch.server.estimation.classic.pulse_test import fit_one_rc
     from packwatch.server.estimation.fitting import fit_profile
+    from packwatch.server.estimation.voltage.fitting import fit_reference
 
-    start = preset(chemistry)
+    def build(logs: list[Series], count: int) -> tuple[Profile, str]:
+        if all(np.isnan(log.current_a).all() for log in logs):
+            profile = fit_reference(logs, preset(chemistry), capacity_ah, count, cubic)
+        elif cubic:
+            raise PackwatchError("--cubic shapes a voltage-only curve, but these logs have current")
+        else:
+            profile = fit_profile(logs, chemistry, capacity_ah, count)
+            profile = replace(profile, one_rc=fit_one_rc(logs, profile, capacity_ah, count))
+        return profile, profile.source
+
+    make_profile(paths, options, out, preset(chemistry), cells, build)
+
+
+def make_profile(
+    paths: Sequence[Path],
+    options: LogOptions,
+    out: Path,
+    start: Profile,
+    cells: int | None,
+    build: Callable[[list[Series], int], tuple[Profile, str]],
+) -> None:
+    """Read logs of one kind of pack, and write the profile that `build` makes of them and their cell count."""
     _protect(paths, [out])
     with progress_display() as progress:
         task = progress.add_task("Reading", total=len(paths))
@@ -85,9 +116,9 @@ def fit_logs(
             if count != counts[0]:
                 raise PackwatchError(f"{paths[0]} has {counts[0]} cells but {path} has {count}; fit one kind of pack")
         progress.add_task("Fitting", total=None)
-        profile = fit_profile(list(logs), chemistry, capacity_ah, counts[0])
+        profile, summary = build(list(logs), counts[0])
     _write(out, [dump_profile(profile)])
-    print(f"{out}: {profile.source}")
+    print(f"{out}: {summary}")
 
 
 def replay_log(

@@ -126,6 +126,7 @@ def fit(
     capacity_ah: Annotated[float, typer.Option(callback=_positive, help="Rated capacity.")],
     out: Annotated[Path, typer.Option(help="The profile file to write.")],
     cells: Cells = None,
+    cubic: Annotated[bool, typer.Option("--cubic", help="For logs without current: a cubic, not a table.")] = False,
     column: Columns = None,
     flip_current: FlipCurrent = False,
     date_order: DateOrder = None,
@@ -134,11 +135,11 @@ def fit(
     decimal: Decimal = None,
     sheet: Sheet = None,
 ) -> None:
-    """Fit a profile to logs of one kind of pack."""
+    """Fit a profile to logs of one kind of pack. Logs without current give a voltage-only curve."""
     from packwatch.server.cli.log_jobs import fit_logs
 
     options = log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet)
-    fit_logs(logs, options, out, chemistry=chemistry, capacity_ah=capacity_ah, cells=cells)
+    fit_logs(logs, options, out, chemistry=chemistry, capacity_ah=capacity_ah, cells=cells, cubic=cubic)
 
 
 @commands.command()

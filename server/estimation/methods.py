@@ -16,6 +16,7 @@ METHODS = {
     "cc": "packwatch.server.estimation.classic.counting:Counting",
     "ocv": "packwatch.server.estimation.classic.lookup:Lookup",
     "voltage": "packwatch.server.estimation.voltage.estimator:VoltageOnly",
+    "pulse": "packwatch.server.estimation.pulse.estimator:PulseAnchored",
 }
 
 
