@@ -111,7 +111,7 @@ def folded(text: str) -> str:
 
 
 def find_unit(role: Role, text: str) -> Unit | None:
-    text = folded(text).strip("()[] ")
+    text = folded(text).replace(" ", "").strip("()[]")
     if role is Role.PROBE:  # the degree sign is spelled in many ways, and often mangled by a code page
         text = re.sub(r"[^a-z]|deg(?:rees?)?|^[ao](?=\W*[cf]$)", "", text)
     return UNITS[role].get(text)

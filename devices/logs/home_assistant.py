@@ -9,7 +9,7 @@ import numpy as np
 from packwatch.devices.logs.columns import Column, Role, chosen_columns, folded, listed, recognise, select
 from packwatch.devices.logs.dates import find_zone, parse_dates, unix_seconds
 from packwatch.devices.logs.log import MAX_VALUES, LogError, LogOptions
-from packwatch.devices.logs.numbers import Notation, parse_numbers
+from packwatch.devices.logs.numbers import detect_notation, parse_numbers
 from packwatch.devices.logs.table import HISTORY_HEADINGS, Table
 from packwatch.devices.series import Floats
 
@@ -37,12 +37,14 @@ def read_history(table: Table, options: LogOptions, notes: list[str]) -> tuple[F
     if unused := sorted(set(changes) - {column.heading for column in columns}):
         notes.append(f"not used: {listed(unused)}")
 
+    states_read = ((line, state) for column in columns for line, state, _ in changes[column.heading])
+    notation = detect_notation(states_read, options, notes)
     histories = {}
     for column in columns:
         lines, states, stamps = zip(*changes[column.heading], strict=True)
         changed_s = unix_seconds(parse_dates(stamps, lines, options), find_zone(options))
         order = np.argsort(changed_s, kind="stable")
-        histories[column] = changed_s[order], parse_numbers(states, lines, column, Notation())[order]
+        histories[column] = changed_s[order], parse_numbers(states, lines, column, notation)[order]
     time_s = _row_times(np.unique(np.concatenate([changed_s for changed_s, _ in histories.values()])))
     if len(time_s) * len(columns) > MAX_VALUES:
         raise LogError(f"it makes more than {MAX_VALUES:,} values; export a shorter period")

@@ -20,7 +20,10 @@ from packwatch.devices.logs.times import in_order, is_date, parse_times
 from packwatch.devices.probes import probe_columns
 from packwatch.devices.series import Floats, Series
 
-_CHUNK_ROWS = 2000  # text takes ten times the memory of numbers, so it is converted as it comes
+_SAMPLE_ROWS = 2000  # these settle the decimal mark
+# Text takes ten times the memory of numbers, so it is converted as it comes: in chunks too small to wake the
+# garbage collector, which would otherwise take most of the time.
+_CHUNK_ROWS = 200
 _TIME_ROLES = (Role.TIME, Role.DATE)
 # A column whose median lies above this is in another unit than it seems: the limit, and the likelier name.
 _PLAUSIBLE = {
@@ -60,7 +63,7 @@ def read_log(source: Path | BinaryIO, options: LogOptions | None = None) -> Log:
 
 def _read_columns(table: Table, options: LogOptions, notes: list[str]) -> tuple[bool, Floats, dict[Column, Floats]]:
     columns = select(candidates(table.headings, options.columns), table.headings, options.columns)
-    sample = list(islice(table.rows, _CHUNK_ROWS))
+    sample = list(islice(table.rows, _SAMPLE_ROWS))
     if sample and _is_units_row(sample[0], columns):
         units = sample.pop(0)
         columns = [_with_unit(column, units) for column in columns]
@@ -97,7 +100,7 @@ def _read_columns(table: Table, options: LogOptions, notes: list[str]) -> tuple[
 
 def _is_units_row(row: Row, columns: list[Column]) -> bool:
     cells = [row[1][column.index] for column in columns]
-    return not any(map(str.isdigit, "".join(cells).replace("0-1", ""))) and not all(map(is_missing, cells))
+    return not any(map(str.isdigit, "".join(cells).replace("0-1", "")))
 
 
 def _with_unit(column: Column, units: Row) -> Column:

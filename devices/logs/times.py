@@ -81,7 +81,7 @@ def parse_times(
 def _are_serial_days(values: Floats, lines: Sequence[int], column: Column) -> bool:
     if not _SERIAL_FROM <= values.min() <= values.max() < _SERIAL_TO:
         return False
-    if "dat" in column.name:
+    if "dat" in column.name or "stamp" in column.name:
         return True
     if len(values) > 1 and np.median(abs(np.diff(values))) < _SERIAL_STEP:
         raise LogError(
@@ -140,6 +140,11 @@ def in_order(times: Times, lines: Sequence[int], notes: list[str]) -> tuple[Floa
             f"first on line {lines[zeroed[0]]}"
         )
     steps_s = np.diff(time_s)
+    if (repeats := steps_s == 0).sum() > len(time_s) / 2:
+        line = lines[int(repeats.argmax()) + 1]
+        if not (steps_s % _DAY_S).any():
+            raise LogError(f"line {line}: rows share a day and have no time of day; name it with --column time=HEADING")
+        notes.append(f"most rows repeat the time before, as on line {line}; a spreadsheet may have dropped the seconds")
     if (steps_s >= 0).all():
         return time_s, slice(None)
     if (steps_s <= 0).all():

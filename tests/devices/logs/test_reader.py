@@ -181,6 +181,7 @@ REFUSALS = [
     (timed("2024-01-31 10:00 CET"), {}, "line 2"),
     (timed("45322.5", "45322.501"), {}, "seconds or a spreadsheet date"),
     (timed("5", NOON_S, NOON_S + 1), {}, "line 2.*clock was not set"),
+    (timed(*["2024-01-31"] * 4, "2024-02-01"), {}, "line 3.*no time of day"),
     (timed(0, 50, 20, 30), {}, "line 4: time goes back by 30 s"),
     (CLEAN, {"time_zone": "../Mars"}, "not a time zone"),
     (CLEAN, {"encoding": "hex"}, "not an encoding"),
