@@ -128,7 +128,7 @@ def _note_missing(values: dict[Column, Floats], lines: "array[int]", notes: list
     gaps = {column.heading: missing for column, v in values.items() if 0 < (missing := np.isnan(v)).sum() < len(v)}
     if gaps:
         count, first = sum(int(gap.sum()) for gap in gaps.values()), min(gap.argmax() for gap in gaps.values())
-        notes.append(f"{count} values are missing under {listed(list(gaps))}, first on line {lines[first]}")
+        notes.append(f"missing values: {count:,} under {listed(list(gaps))}, first on line {lines[first]}")
 
 
 def _note_units(columns: list[Column], notes: list[str]) -> None:

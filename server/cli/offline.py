@@ -3,9 +3,11 @@
 Each imports its work when it runs, so that `packwatch --help` does not wait for NumPy and Numba.
 """
 
+import inspect
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -61,13 +63,13 @@ Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.", rich
 
 
 def log_options(
-    column: Columns,
-    flip_current: FlipCurrent,
-    date_order: DateOrder,
-    time_zone: TimeZone,
-    encoding: Encoding,
-    decimal: Decimal,
-    sheet: Sheet,
+    column: Columns = None,
+    flip_current: FlipCurrent = False,
+    date_order: DateOrder = None,
+    time_zone: TimeZone = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
 ) -> "LogOptions":
     """Gather the options that every command which reads a log takes."""
     from packwatch.devices.logs import LogOptions
@@ -81,8 +83,27 @@ def log_options(
     return LogOptions(columns, flip_current, date_order, time_zone, encoding, decimal, sheet)
 
 
+def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `log_options`. It gets them gathered, as its first argument."""
+    shared = inspect.signature(log_options).parameters
+    _, *own = inspect.signature(command).parameters.values()
+
+    def run(**arguments: Any) -> None:
+        options = log_options(**{name: arguments.pop(name) for name in shared})
+        command(options, **arguments)
+
+    # Typer reads the options from these two.
+    parameters = [*own, *shared.values()]
+    vars(run)["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    return run
+
+
 @commands.command()
+@reads_logs
 def estimate(
+    options: "LogOptions",
     logs: Logs,
     profile: Annotated[str, typer.Option(help="A preset such as lfp or nmc, or a profile file.")],
     out_dir: Annotated[Path, typer.Option(help="Gets a CSV file per log, named like it.")],
@@ -95,20 +116,13 @@ def estimate(
         float | None, typer.Option(callback=_percent, help="The state of charge at the first row, if known.")
     ] = None,
     plot: Annotated[bool, typer.Option("--plot", help="Also draw each result as a PNG file.")] = False,
-    column: Columns = None,
-    flip_current: FlipCurrent = False,
-    date_order: DateOrder = None,
-    time_zone: TimeZone = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
 ) -> None:
     """Estimate the state of charge through logs, without a server."""
     from packwatch.server.cli.log_jobs import estimate_logs
 
     estimate_logs(
         logs,
-        log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet),
+        options,
         out_dir,
         profile_name=profile,
         capacity_ah=capacity_ah,
@@ -120,30 +134,26 @@ def estimate(
 
 
 @commands.command()
+@reads_logs
 def fit(
+    options: "LogOptions",
     logs: Logs,
     chemistry: Annotated[str, typer.Option(help="The preset to start from, such as lfp or nmc.")],
     capacity_ah: Annotated[float, typer.Option(callback=_positive, help="Rated capacity.")],
     out: Annotated[Path, typer.Option(help="The profile file to write.")],
     cells: Cells = None,
     cubic: Annotated[bool, typer.Option("--cubic", help="For logs without current: a cubic, not a table.")] = False,
-    column: Columns = None,
-    flip_current: FlipCurrent = False,
-    date_order: DateOrder = None,
-    time_zone: TimeZone = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
 ) -> None:
     """Fit a profile to logs of one kind of pack. Logs without current give a voltage-only curve."""
     from packwatch.server.cli.log_jobs import fit_logs
 
-    options = log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet)
     fit_logs(logs, options, out, chemistry=chemistry, capacity_ah=capacity_ah, cells=cells, cubic=cubic)
 
 
 @commands.command()
+@reads_logs
 def replay(
+    options: "LogOptions",
     log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV file, gzipped or not, or an xlsx workbook.")],
     device: Annotated[str, typer.Option(envvar="PACKWATCH_DEVICE", help="The id of an enrolled device.")],
     key: Annotated[str, typer.Option(envvar="PACKWATCH_KEY", help="Its API key.")],
@@ -160,18 +170,10 @@ def replay(
         float, typer.Option(callback=_positive, help="Give up when no receipt has come for this long.")
     ] = 60.0,
     ca_file: Annotated[Path | None, typer.Option(help="Certificates to trust for mqtts://.")] = None,
-    column: Columns = None,
-    flip_current: FlipCurrent = False,
-    date_order: DateOrder = None,
-    time_zone: TimeZone = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
 ) -> None:
     """Send a log to a server as a node would, and wait until it is stored."""
     from packwatch.firmware_bridge.node_client import NodeClient
     from packwatch.server.cli.log_jobs import replay_log
 
     node = NodeClient(mqtt_url, device, key, ca_file=ca_file)
-    options = log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet)
     replay_log(log, options, node, speed=speed, start=start, patience_s=timeout_s)
