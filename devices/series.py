@@ -1,5 +1,6 @@
 """Readings as columns, the form that estimators work on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -33,6 +34,10 @@ class Series:
         absent = {field.name: np.full(len(times), np.nan) for field in fields(cls)}
         given = {name: np.ascontiguousarray(v, dtype=np.float64) for name, v in columns.items() if v is not None}
         return cls(**absent | {"time_s": times, "cells_v": np.empty((len(times), 0))} | given)
+
+    @classmethod
+    def join(cls, parts: Sequence["Series"]) -> "Series":
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
     def __len__(self) -> int:
         return len(self.time_s)

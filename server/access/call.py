@@ -25,6 +25,7 @@ class Actor:
 
 
 COMMAND_LINE = Actor("system", "command-line", Role.ADMIN)
+WORKER = Actor("system", "worker", Role.ADMIN)
 
 
 @dataclass(frozen=True)

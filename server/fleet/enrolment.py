@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
@@ -17,7 +16,7 @@ from packwatch.server.broker.base import Broker, Login
 from packwatch.server.broker.keys import hash_key, new_key
 from packwatch.server.errors import Conflict, Invalid
 from packwatch.server.estimation.methods import method_class
-from packwatch.server.fleet.models import ENROLLED, Device, find_device, next_revision
+from packwatch.server.fleet.models import ENROLLED, Device, find_device, next_revision, profile_content
 from packwatch.server.fleet.schemas import (
     Connection,
     DeviceChange,
@@ -28,11 +27,13 @@ from packwatch.server.fleet.schemas import (
     ProfileContent,
 )
 from packwatch.server.fleet.views import get_device, view_of
+from packwatch.server.learning.models import start_learning_afresh
 from packwatch.server.store import work
 from packwatch.server.store.database import Lock, driver, lock_until_commit
 
 MAX_BULK = 10_000
-NO_BEARING_ON_ESTIMATES = {"name", "site", "control", "publish_estimate"}
+NO_BEARING_ON_ESTIMATES = {"name", "site", "control", "publish_estimate", "learn"}
+NO_BEARING_ON_FITS = NO_BEARING_ON_ESTIMATES | {"method", "compare", "initial_soc_pct"}
 EVERY_ADDRESS = ("0.0.0.0", "::")
 
 
@@ -78,6 +79,8 @@ def change_device(call: Call, device_id: str, change: DeviceChange) -> DeviceDet
     _check_settings(device)
     if changed:
         audit.record(call, "device.change", device.id, before=before, after=_for_audit(device, changed))
+    if set(changed) - NO_BEARING_ON_FITS:
+        start_learning_afresh(call.session, device)
     if set(changed) - NO_BEARING_ON_ESTIMATES:
         work.add(driver(call.session), {device.pk: work.Job()}, call.now)
     call.session.flush()
@@ -145,17 +148,15 @@ def _new_device(call: Call, new: NewDevice) -> Device:
 
 
 def _stored_profile(content: ProfileContent | None) -> dict[str, Any] | None:
-    if content is None:
-        return None
-    return msgspec.json.decode(msgspec.json.encode(parse_profile(content)), type=dict[str, Any])
+    return None if content is None else profile_content(parse_profile(content))
 
 
 def _check_settings(device: Device) -> None:
     pack = device.pack()
     if pack.profile.chemistry != device.chemistry:
         raise Invalid(f"the profile is for {pack.profile.chemistry} cells, but the chemistry is {device.chemistry}")
-    if device.method not in ("aekf", "cc"):  # the others may need more than the profile has, and say so when made
-        method_class(device.method)(pack)
+    for method in {device.method, *device.compare} - {"aekf", "cc"}:
+        method_class(method)(pack)  # it says so if it needs more than the profile has
 
 
 def _check_ids(session: Session, ids: list[str]) -> None:

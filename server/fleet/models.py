@@ -3,12 +3,13 @@
 from datetime import datetime
 from typing import Any
 
+import msgspec
 from sqlalchemy import REAL, BigInteger, ColumnElement, case, func, select, text
 from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from packwatch.devices.calibration import Calibration
 from packwatch.devices.presets import preset
-from packwatch.devices.profile import Profile, parse_profile
+from packwatch.devices.profile import Profile, dump_profile, parse_profile
 from packwatch.server.broker.base import DEVICE_ID
 from packwatch.server.errors import NotFound
 from packwatch.server.estimation.method import Pack
@@ -34,6 +35,8 @@ class Device(Model):
     topic_prefix: Mapped[str]
     control: Mapped[str]
     method: Mapped[str]
+    compare: Mapped[list[str]]
+    learn: Mapped[bool]
     profile: Mapped[dict[str, Any] | None]
     initial_soc_pct: Mapped[float | None]
     current_sign: Mapped[int]
@@ -61,6 +64,11 @@ class Device(Model):
 
     def pack(self, profile: Profile | None = None) -> Pack:
         return Pack(profile or self.given_profile, self.capacity_ah, self.cells, self.initial_soc_pct)
+
+
+def profile_content(profile: Profile) -> dict[str, Any]:
+    """A profile as the JSON object that is stored."""
+    return msgspec.json.decode(dump_profile(profile), type=dict[str, Any])
 
 
 ENROLLED = Device.deleted_at.is_(None)

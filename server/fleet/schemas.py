@@ -46,6 +46,12 @@ class DeviceSettings(Input):
     site: Label = ""
     control: Control = Control.OFF
     method: MethodName = DEFAULT_METHOD
+    compare: Annotated[
+        list[MethodName], Field(max_length=len(METHODS)), AfterValidator(lambda names: sorted({*names}))
+    ] = []
+    """Further methods to run beside it; ask for their results with `/estimates?method=`."""
+    learn: bool = True
+    """Refit the profile or the compensators from the pack's own history."""
     initial_soc_pct: Annotated[float, Field(ge=0, le=100)] | None = None
     """The SOC at the first reading, if it is known."""
     current_sign: Annotated[Literal[1, -1], BeforeValidator(_whole)] = 1
@@ -102,6 +108,8 @@ class DeviceView(Output):
     topic_prefix: str
     control: Control
     method: str
+    compare: list[str]
+    learn: bool
     initial_soc_pct: float | None
     current_sign: int
     current_scale: float

@@ -8,6 +8,7 @@ import numpy as np
 from packwatch.devices.reading import Flag
 from packwatch.devices.series import Floats, Series
 from packwatch.server.access.call import Call
+from packwatch.server.clock import from_unix
 from packwatch.server.estimation.method import OUTPUTS
 from packwatch.server.estimation.rollup import CHANNELS, WIDTHS_S, samples
 from packwatch.server.fleet.models import Device, DeviceStatus, find_device
@@ -51,6 +52,7 @@ def chart(call: Call, device_id: str, query: ChartQuery) -> Chart:
         bin_s=bin_s,
         time_s=binned.time_s.round(3).tolist(),
         channels={name: Band(low=low[i], high=high[i], mean=mean[i]) for i, name in enumerate(CHANNELS)},
+        compared={name: _compared(driver(call.session), device, name, binned, bin_s) for name in device.compare},
         cells_v=mean[len(CHANNELS) : len(CHANNELS) + device.cells] if query.cells else None,
     )
 
@@ -157,6 +159,32 @@ def _with_gaps(rows: Rows, bin_s: float) -> Rows:
         np.insert(values, after, np.nan, axis=0) for values in (rows.weight, rows.low, rows.high, rows.mean)
     )
     return Rows(time_s, weight, low, high, mean)
+
+
+def _compared(connection: Driver, device: Device, method: str, bins: Rows, bin_s: float) -> list[float | None]:
+    """The estimate at or just before the time of each bin."""
+    if not len(bins.time_s):
+        return []
+    rows = connection.execute(
+        """
+        SELECT (
+            SELECT soc_pct FROM comparisons
+            WHERE device = %(device)s AND method = %(method)s AND ts BETWEEN %(first)s AND %(last)s
+                AND ts BETWEEN to_timestamp(time_s - %(bin_s)s) AND to_timestamp(time_s + 0.001)
+            ORDER BY ts DESC LIMIT 1
+        ) FROM unnest(%(times)s::float8[]) WITH ORDINALITY AS bins (time_s, n) ORDER BY n
+        """,
+        {
+            "device": device.pk,
+            "method": method,
+            "bin_s": bin_s,
+            "times": bins.time_s.tolist(),
+            "first": from_unix(bins.time_s.item(0) - bin_s),
+            "last": from_unix(bins.time_s.item(-1) + bin_s),
+        },
+        prepare=False,
+    )
+    return [soc_pct for (soc_pct,) in rows]
 
 
 def _columns(values: Floats) -> list[list[float | None]]:

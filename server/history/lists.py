@@ -10,6 +10,7 @@ from sqlalchemy.orm import Session
 from packwatch.devices.calibration import AS_REPORTED, Calibration
 from packwatch.devices.reading import Flag
 from packwatch.server.access.call import Call
+from packwatch.server.errors import Conflict
 from packwatch.server.fleet.models import Device, DeviceStatus, find_device
 from packwatch.server.history.schemas import (
     FIRST,
@@ -44,8 +45,14 @@ def list_readings(call: Call, device_id: str, query: ReadingQuery) -> Page[Readi
 def list_estimates(call: Call, device_id: str, query: EstimateQuery) -> Page[EstimateView]:
     """Oldest first, one for each reading."""
     device = find_device(call.session, device_id)
-    statement = f"SELECT *, date_part('epoch', ts) AS time_s FROM estimates {ONE_PAGE}"
-    return page_of(_rows(call.session, statement, _bounds(device, query)), query, _key, EstimateView.model_validate)
+    source = "estimates"
+    if query.method not in (None, device.method):
+        if query.method not in device.compare:
+            raise Conflict(f"{query.method} does not run for {device.id}; add it to the device's `compare` list first")
+        source = "(SELECT * FROM comparisons WHERE method = %(method)s) compared"
+    statement = f"SELECT *, date_part('epoch', ts) AS time_s FROM {source} {ONE_PAGE}"
+    rows = _rows(call.session, statement, _bounds(device, query) | {"method": query.method})
+    return page_of(rows, query, _key, EstimateView.model_validate)
 
 
 def latest_readings(session: Session, devices: Sequence[tuple[Device, DeviceStatus | None]]) -> dict[int, ReadingView]:

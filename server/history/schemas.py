@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, AwareDatetime, Field, model_validator
 
-from packwatch.server.schema import Input, Output, Paging
+from packwatch.server.schema import Input, Label, Output, Paging
 
 FIRST = datetime(1970, 1, 1, tzinfo=UTC)
 LAST = datetime(2200, 1, 1, tzinfo=UTC)
@@ -32,7 +32,8 @@ class ReadingQuery(Span, Paging):
 
 
 class EstimateQuery(Span, Paging):
-    pass
+    method: Label | None = None
+    """One of the device's `compare` methods, in place of its own."""
 
 
 class RelaysView(Output):
@@ -67,8 +68,8 @@ class EstimateView(Output):
     soc_pct: float
     soc_sigma_pct: float
     capacity_ah: float
-    cc_soc_pct: float
-    """By plain charge counting."""
+    cc_soc_pct: float | None = None
+    """By plain charge counting; null for a comparison."""
 
 
 class ChartQuery(Span):
@@ -94,5 +95,7 @@ class Chart(Output):
     bin_s: float
     time_s: list[float]
     channels: dict[str, Band]
+    compared: dict[str, list[float | None]]
+    """The SOC by each of the device's `compare` methods, at each bin's time."""
     cells_v: list[list[float | None]] | None
     """For each cell, its mean in each bin."""

@@ -1,14 +1,15 @@
 """Connections. Features use SQLAlchemy; the paths that every reading takes use psycopg beneath it."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from enum import IntEnum
 from typing import Any, ClassVar, cast
 
 import psycopg
-from sqlalchemy import DateTime, Engine, Text, create_engine, func, select
-from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy import BigInteger, ColumnElement, DateTime, Engine, Text, any_, create_engine, func, literal, select
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 from sqlalchemy.exc import DBAPIError
-from sqlalchemy.orm import DeclarativeBase, Session
+from sqlalchemy.orm import DeclarativeBase, InstrumentedAttribute, Session
 
 Driver = psycopg.Connection[tuple[Any, ...]]
 DATABASE_ERRORS = (psycopg.Error, DBAPIError)
@@ -31,6 +32,7 @@ class Lock(IntEnum):
     USERS = 0x5057_0005
     LOGIN = 0x5057_0006
     HOUSEKEEPING = 0x5057_0007
+    LEARNING = 0x5057_0008
 
 
 class Model(DeclarativeBase):
@@ -38,6 +40,7 @@ class Model(DeclarativeBase):
 
     type_annotation_map: ClassVar[dict[Any, Any]] = {
         str: Text,
+        list[str]: ARRAY(Text),
         datetime: DateTime(timezone=True),
         dict[str, Any]: JSONB(none_as_null=True),
     }
@@ -67,6 +70,11 @@ def driver(session: Session) -> Driver:
 
 def lock_until_commit(session: Session, lock: Lock, which: int = 0) -> None:
     session.execute(select(func.pg_advisory_xact_lock(int(lock), which)))
+
+
+def among(column: InstrumentedAttribute[int], keys: Iterable[int]) -> ColumnElement[bool]:
+    """Like IN, but with one parameter however many the keys are."""
+    return column == any_(literal(list(keys), ARRAY(BigInteger)))
 
 
 def describe(error: Exception) -> str:

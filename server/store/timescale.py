@@ -7,7 +7,7 @@ from psycopg import sql
 
 from packwatch.server.store.database import Driver, describe
 
-HYPERTABLES = ("readings", "estimates")
+HYPERTABLES = {"readings": "device", "estimates": "device", "comparisons": "device, method"}  # with their segments
 CHUNK_SPAN = "1 day"
 COMPRESS_AFTER = "3 days"  # late readings can still be written after that, only more slowly
 
@@ -56,8 +56,8 @@ def _make_hypertable(connection: Driver, table: str) -> None:
         return
     connection.execute(
         sql.SQL(
-            "ALTER TABLE {} SET (timescaledb.compress, timescaledb.compress_segmentby = 'device',"
+            "ALTER TABLE {} SET (timescaledb.compress, timescaledb.compress_segmentby = {},"
             " timescaledb.compress_orderby = 'ts, seq')"
-        ).format(sql.Identifier(table))
+        ).format(sql.Identifier(table), HYPERTABLES[table])
     )
     connection.execute("SELECT add_compression_policy(%s::regclass, %s::interval)", (table, COMPRESS_AFTER))

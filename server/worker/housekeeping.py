@@ -14,6 +14,9 @@ NUMBERS_KEPT = timedelta(days=90)
 PER_DEVICE = (
     "readings",
     "estimates",
+    "comparisons",
+    "fits",
+    "fit_attempts",
     "rollups",
     "checkpoints",
     "reading_numbers",

@@ -10,10 +10,13 @@ from psycopg.types.json import Jsonb
 
 from packwatch.devices.series import Floats
 from packwatch.server.clock import from_unix
+from packwatch.server.estimation.method import OUTPUTS
 from packwatch.server.estimation.rollup import CHANNELS, Bucket
-from packwatch.server.store.columns import EARLIEST_S, Batch, copy_into, timestamps
+from packwatch.server.store.columns import Batch, copy_into, timestamps
 from packwatch.server.store.database import Driver
 from packwatch.server.worker.roster import Followed
+
+Rows = NDArray[np.intp]
 
 ESTIMATED = ("soc_pct", "soc_sigma_pct", "capacity_ah", "cc_soc_pct")
 MEASURED = [name for name in CHANNELS if name not in ESTIMATED]
@@ -41,24 +44,27 @@ def clear_estimates(connection: Driver, spans: Mapping[int, tuple[float, float]]
     """Make room for recomputed ones. With plain values, TimescaleDB decompresses only this device's rows."""
     with connection.pipeline():
         for device, (from_s, until_s) in spans.items():
-            connection.execute(
-                "DELETE FROM estimates WHERE device = %s AND ts BETWEEN %s AND %s",
-                (device, from_unix(max(from_s, EARLIEST_S)), from_unix(until_s)),
-                prepare=False,
-            )
+            for table in ("estimates", "comparisons"):
+                connection.execute(
+                    f"DELETE FROM {table} WHERE device = %s AND ts BETWEEN %s AND %s",
+                    (device, from_unix(from_s), from_unix(until_s)),
+                    prepare=False,
+                )
 
 
-def write_estimates(
-    connection: Driver, batch: Batch, samples: Floats, flags: NDArray[np.int16], wanted: NDArray[np.bool_]
-) -> None:
-    columns: dict[str, NDArray[Any]] = {
-        "ts": timestamps(batch.series.time_s[wanted]),
-        "seq": batch.seq[wanted],
-        "device": batch.device[wanted].astype(np.int32),
-        "flags": flags[wanted],
-    }
-    columns |= {name: samples[wanted, CHANNELS.index(name)].astype(np.float32) for name in ESTIMATED}
-    copy_into(connection, "estimates", columns)
+def write_estimates(connection: Driver, batch: Batch, samples: Floats, flags: NDArray[np.int16], rows: Rows) -> None:
+    values = {name: samples[rows, CHANNELS.index(name)].astype(np.float32) for name in ESTIMATED}
+    copy_into(connection, "estimates", _keys(batch, rows) | values | {"flags": flags[rows]})
+
+
+def write_comparison(connection: Driver, batch: Batch, method: str, output: Floats, rows: Rows) -> None:
+    values = dict(zip(ESTIMATED[:OUTPUTS], output[rows].astype(np.float32).T, strict=True))
+    copy_into(connection, "comparisons", _keys(batch, rows) | values | {"method": np.full(len(rows), method.encode())})
+
+
+def _keys(batch: Batch, rows: Rows) -> dict[str, NDArray[Any]]:
+    time_s = batch.series.time_s
+    return {"ts": timestamps(time_s[rows]), "seq": batch.seq[rows], "device": batch.device[rows].astype(np.int32)}
 
 
 def write_status(connection: Driver, devices: Sequence[Followed], values: Floats) -> None:

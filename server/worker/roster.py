@@ -1,16 +1,18 @@
 """What the worker keeps in memory about its devices. All of it can be read again from the database."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from sqlalchemy import Integer, any_, func, literal, select
-from sqlalchemy.dialects.postgresql import ARRAY
+from sqlalchemy import Text, cast, func, select
 from sqlalchemy.orm import Session
 
 from packwatch.devices.errors import PackwatchError
 from packwatch.server.estimation.screen import Screen
 from packwatch.server.fleet.models import ENROLLED, Device, DeviceStatus
+from packwatch.server.learning.models import Fit, FitState
+from packwatch.server.store.database import among
 from packwatch.server.worker.tracker import Setup, Tracker
 
 # The reporting period rises at once, though by no more than this, so that one outage does not make the node look slow.
@@ -60,19 +62,30 @@ class Roster:
         rows = session.execute(
             select(Device, DeviceStatus)
             .outerjoin(DeviceStatus, DeviceStatus.device == Device.pk)
-            .where(ENROLLED, Device.pk == any_(literal(missing, ARRAY(Integer))))
+            .where(ENROLLED, among(Device.pk, missing))
         )
+        fits = _applied_fits(session, missing)
         failures = {}
         for device, status in rows:
             try:
-                self.devices[device.pk] = _follow(device, status)
+                self.devices[device.pk] = _follow(Setup.of(device, fits[device.pk]), status)
             except PackwatchError as error:
                 failures[device.pk] = str(error)
         return failures
 
 
-def _follow(device: Device, status: DeviceStatus | None) -> Followed:
-    followed = Followed(Setup.of(device))
+def _applied_fits(session: Session, devices: list[int]) -> dict[int, list[tuple[float, str]]]:
+    fits = defaultdict(list)
+    statement = select(Fit.device, Fit.applies_after, cast(Fit.profile, Text)).order_by(Fit.id)
+    for pk, after, profile in session.execute(
+        statement.where(among(Fit.device, devices), Fit.state == FitState.APPLIED)
+    ):
+        fits[pk].append((after.timestamp(), profile))
+    return fits
+
+
+def _follow(setup: Setup, status: DeviceStatus | None) -> Followed:
+    followed = Followed(setup)
     if status:
         followed.newest_s = status.reading_ts.timestamp()
         followed.seen_s = status.seen_at.timestamp() if status.seen_at else math.nan

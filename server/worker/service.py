@@ -15,11 +15,12 @@ from packwatch.server.clock import Clock, system_clock
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pipeline import Sheet
 from packwatch.server.estimation.rollup import samples
+from packwatch.server.learning import schedule
 from packwatch.server.runtime.endpoints import Endpoints
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import DATABASE_ERRORS, connect, describe, open_engine
 from packwatch.server.worker import housekeeping
-from packwatch.server.worker.tracker import COUNTING, DEFAULT, Setup, Tracker
+from packwatch.server.worker.tracker import Setup, Tracker
 from packwatch.server.worker.worker import Worker
 
 PASS_EVERY_S = 0.25
@@ -39,6 +40,13 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: 
             connection.autocommit = True
             housekeeping.tidy(connection, clock())
 
+    def learn() -> None:
+        with connect(endpoints.database_url) as connection:
+            due = schedule.due_devices(connection, clock(), 1)
+        if due:
+            schedule.fit_in_subprocess(endpoints.database_url)
+
+    _beside(learn, schedule.LOOK_EVERY_S, stop)
     _beside(tidy, housekeeping.EVERY.total_seconds(), stop)
     try:
         while not stop.is_set():
@@ -86,8 +94,8 @@ def _beside(chore: Callable[[], None], every_s: float, stop: threading.Event) ->
 
 def _compile() -> None:
     """Run the loops once before reporting ready. The first start after an install compiles them."""
-    setup = Setup(0, "warm-up", Pack(preset("lfp"), 1.0, 1), AS_REPORTED, (DEFAULT, COUNTING), None)
+    setup = Setup(0, "warm-up", Pack(preset("lfp"), 1.0, 1), AS_REPORTED)
     tracker, sheet = Tracker(setup), Sheet.of(Series.of([0.0], cells_v=[[3.3]]), len(setup.methods))
-    tracker.advance(sheet, 0, 1)
-    tracker.rollups.advance(sheet.series.time_s, samples(sheet.series, sheet.outputs[0], sheet.series.soc_ref), 0, 1)
+    tracker.estimate(sheet, 0, 1)
+    tracker.tally(sheet.series.time_s, samples(sheet.series, sheet.outputs[0], sheet.series.soc_ref), 0, 1)
     tracker.report()

@@ -87,7 +87,7 @@ class Turn:
         for pk, start, stop in batch.spans():
             tracker = trackers[pk]
             try:
-                tracker.advance(sheet, start, stop)
+                tracker.estimate(sheet, start, stop)
             except Exception as error:
                 self._fail(self._devices[pk], error)
                 continue
@@ -112,13 +112,19 @@ class Turn:
             from_s[start:stop] = job.from_s
             if job.from_s <= min(followed.newest_s, tracker.cursor_s):
                 replaced[pk] = (max(job.from_s, time_s.item(start)), tracker.cursor_s)
-            closed += [(pk, bucket) for bucket in tracker.rollups.advance(time_s, rows, start, stop)]
+            closed += [(pk, bucket) for bucket in tracker.tally(time_s, rows, start, stop)]
             if tracker.unsaved_rows >= checkpoints.EVERY_ROWS:
                 due[pk] = tracker
         wanted = time_s >= from_s
         self.readings += int(wanted.sum())
         results.clear_estimates(self._connection, replaced)
-        results.write_estimates(self._connection, batch, rows, sheet.flags, wanted)
+        results.write_estimates(self._connection, batch, rows, sheet.flags, np.flatnonzero(wanted))
+        for followed, start, stop in spans:
+            for method in followed.setup.compare:
+                output = sheet.outputs[followed.setup.methods.index(method)]
+                results.write_comparison(
+                    self._connection, batch, method, output, start + np.flatnonzero(wanted[start:stop])
+                )
         results.write_rollups(self._connection, closed)
         checkpoints.save(self._connection, due)
 

@@ -72,7 +72,7 @@ class Worker:
             del self._owed_reports[pk]
             followed = self._roster.devices.get(pk)
             if followed and followed.tracker and not followed.behind:
-                reports.append((pk, followed.tracker.cursor_s, followed.tracker.report()))
+                reports.append((pk, followed.tracker.cursor_s, followed.tracker.report().as_document()))
                 buckets += [(pk, bucket) for bucket in followed.tracker.rollups.open_buckets()]
         results.write_reports(connection, reports)
         results.write_rollups(connection, buckets)

@@ -78,6 +78,13 @@ class Bench(ExitStack):
         messages = [Message(f"bms/{device}/{leaf}", _encode(payload), self.now_s, **marks) for payload in payloads]
         self.ingest.store(self.db, messages, self.now)
 
+    def simulate(self, pack, seconds, device="shed"):
+        """Advance a simulated pack, and deliver and estimate its readings in one go, as a backlog."""
+        readings = pack.advance(pack.time_s + seconds)
+        self.wait(max(pack.time_s - self.now_s, 0))
+        self.deliver(*(readings[start : start + 1000] for start in range(0, len(readings), 1000)), device=device)
+        self.work()
+
     def work(self, passes=None):
         """Run the worker until it has nothing left to do, or for that many passes."""
         if self.worker is None:

@@ -29,7 +29,7 @@ def test_old_history_takes_late_readings_and_recomputation_even_when_compressed(
     bench.deliver([reading(hour * 3600) for hour in range(0, 100, 2)])
     bench.work()
     if timescale.installed_version(bench.db):
-        for table in timescale.HYPERTABLES:
+        for table in ("readings", "estimates"):
             assert bench.db.execute("SELECT compress_chunk(c) FROM show_chunks(%s::regclass) c", (table,)).rowcount == 5
     bench.deliver([reading(hour * 3600) for hour in range(100)])
     bench.api.patch("/devices/shed", json={"capacity_ah": 200})

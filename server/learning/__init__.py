@@ -1,0 +1,1 @@
+"""Fits that the worker makes from a pack's own history, and their upkeep."""

@@ -1,0 +1,173 @@
+"""Refits devices from their own history. The worker runs this module as a process of low priority."""
+
+import logging
+import math
+import os
+import sys
+import threading
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+from sqlalchemy import Engine, func, select
+from sqlalchemy.orm import Session
+
+from packwatch.devices.errors import PackwatchError
+from packwatch.devices.profile import Profile
+from packwatch.devices.series import Series
+from packwatch.server.access import audit
+from packwatch.server.access.call import WORKER
+from packwatch.server.clock import Clock, system_clock
+from packwatch.server.estimation.fitting import learn_profile
+from packwatch.server.estimation.method import Pack
+from packwatch.server.estimation.screen import Screen
+from packwatch.server.estimation.voltage.fitting import NoFit, refit_compensators
+from packwatch.server.fleet.models import Device, DeviceReport, DeviceStatus, next_revision, profile_content
+from packwatch.server.learning.models import Fit, FitAttempt, FitState, profile_in_use
+from packwatch.server.learning.schedule import due_devices
+from packwatch.server.runtime.logs import set_up_logging
+from packwatch.server.settings import Settings
+from packwatch.server.store import columns, work
+from packwatch.server.store.database import DATABASE_ERRORS, Driver, Lock, describe, driver, open_engine
+
+HISTORY = timedelta(days=45)
+MAX_CELL_READINGS = 2_400_000  # a denser history is thinned to this
+FETCH_ROWS = 20_000
+DEVICES_PER_RUN = 50
+REFIT_AFTER = timedelta(days=7)
+# With too little to fit, the next attempt comes after a quarter of the device's age, within these bounds.
+RETRY_SOONEST, RETRY_LATEST = timedelta(minutes=10), timedelta(days=1)
+NICENESS = 15
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    kind: str
+    profile: Profile
+    error_before: float
+    error_after: float
+    error_unit: str
+    better: bool
+    note: str
+
+
+def fit_due_devices(engine: Engine, clock: Clock) -> None:
+    with Session(engine) as session:
+        due = due_devices(driver(session), clock(), DEVICES_PER_RUN)
+    for pk in due:
+        with Session(engine) as session, session.begin():
+            if session.scalar(select(func.pg_try_advisory_xact_lock(int(Lock.LEARNING), pk))):
+                _fit_device(session, pk, clock)
+
+
+def _fit_device(session: Session, pk: int, clock: Clock) -> None:
+    device, until = session.get_one(Device, pk), session.get_one(DeviceStatus, pk).reading_ts
+    if work.reaches_back(driver(session), pk, until):
+        return  # its history is still coming in, or being recomputed
+    revision = device.revision
+    result = _try(session, device, until)
+    now = clock()
+    if isinstance(result, str):
+        note, wait = result, min(max((now - device.created_at) / 4, RETRY_SOONEST), RETRY_LATEST)
+    else:
+        note, wait = result.note, REFIT_AFTER
+        new_revision = next_revision(session)
+        session.refresh(device)
+        if device.revision != revision:
+            return  # its settings changed meanwhile
+        _store(session, device, result, until, now)
+        if result.better:
+            device.revision = new_revision
+    session.merge(FitAttempt(device=pk, due_at=now + wait, tried_at=now, reading_ts=until, note=note))
+
+
+def _try(session: Session, device: Device, until: datetime) -> Candidate | str:
+    """A candidate, or why there is none."""
+    report = session.get(DeviceReport, device.pk)
+    if report and report.report and any(f["code"] == "reversed_current" for f in report.report.get("findings", ())):
+        return "The current's sign seems to be reversed, so nothing is learned from this history."
+    try:
+        pack = device.pack(profile_in_use(session, device))
+        history = _history(driver(session), device, pack, until)
+        return _compensators(history, pack) if device.method == "voltage" else _profile(history, pack)
+    except DATABASE_ERRORS:
+        raise
+    except PackwatchError as error:
+        return str(error)
+    except Exception:  # one device's history must not stop the others' fits
+        log.exception("the fit of %s failed", device.id)
+        return "The fit failed; the server's log has the details."
+
+
+def _profile(history: Series, pack: Pack) -> Candidate | str:
+    fit = learn_profile([history], pack)
+    if fit.profile is None or fit.error_before_v is None or fit.error_after_v is None:
+        return fit.reason
+    before_mv, after_mv = 1000 * fit.error_before_v, 1000 * fit.error_after_v
+    return Candidate("profile", fit.profile, before_mv, after_mv, "mV", fit.better, fit.reason)
+
+
+def _compensators(history: Series, pack: Pack) -> Candidate | str:
+    fit = refit_compensators(history, pack)
+    if isinstance(fit, NoFit):
+        return fit.reason
+    judged = f"judged on {fit.held_back} later" if fit.held_back else "too few to hold any back"
+    note = (
+        f"Pre-compensator {fit.compensators.pre:.4f}, post-compensator {fit.compensators.post:.4f}, "
+        f"from {fit.discharges} complete discharge(s); {judged}."
+    )
+    return Candidate("compensators", fit.profile, fit.before_pct, fit.after_pct, "points", fit.better, note)
+
+
+def _history(connection: Driver, device: Device, pack: Pack, until: datetime) -> Series:
+    """The recent readings, calibrated and screened."""
+    ((count,),) = connection.execute(
+        "SELECT count(*) FROM readings WHERE device = %s AND ts BETWEEN %s AND %s", (device.pk, until - HISTORY, until)
+    )
+    stride = max(math.ceil(count * max(pack.cells, 8) / MAX_CELL_READINGS), 1)
+    screen, after_s, parts = Screen(pack, device.calibration), (until - HISTORY).timestamp(), []
+    while True:
+        series = columns.fetch(connection, {device.pk: (after_s, until.timestamp())}, pack.cells, FETCH_ROWS).series
+        screen.advance(series, 0, len(series), np.zeros(len(series), np.int16))
+        parts.append(series[::stride])
+        if len(series) < FETCH_ROWS:
+            return Series.join(parts)
+        after_s = series.time_s.item(-1)
+
+
+def _store(session: Session, device: Device, candidate: Candidate, until: datetime, now: datetime) -> None:
+    fit = Fit(
+        device=device.pk,
+        kind=candidate.kind,
+        state=FitState.APPLIED if candidate.better else FitState.REJECTED,
+        created_at=now,
+        applies_after=until,
+        error_before=candidate.error_before,
+        error_after=candidate.error_after,
+        error_unit=candidate.error_unit,
+        note=candidate.note,
+        profile=profile_content(candidate.profile),
+    )
+    session.add(fit)
+    if candidate.better:
+        session.flush()
+        work.add(driver(session), {device.pk: work.Job(until.timestamp())}, now)
+        audit.record_as(session, WORKER, now, "fit.apply", device.id, fit=fit.id, note=fit.note)
+
+
+def main() -> None:
+    database_url = sys.stdin.readline().strip()
+    # The worker holds the other end of standard input open for as long as it lives.
+    threading.Thread(target=lambda: (os.read(sys.stdin.fileno(), 1), os._exit(0)), daemon=True).start()
+    os.nice(NICENESS)
+    set_up_logging(Settings().log_level, "learning")
+    try:
+        fit_due_devices(open_engine(database_url), system_clock)
+    except DATABASE_ERRORS as error:
+        log.warning("fitting has to wait for the database: %s", describe(error))
+
+
+if __name__ == "__main__":
+    main()

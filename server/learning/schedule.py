@@ -1,0 +1,38 @@
+"""Which devices are due for a fit, and running the fits where they hold up no reading."""
+
+import subprocess
+import sys
+from datetime import datetime, timedelta
+
+from packwatch.server.store.database import Driver
+
+LOOK_EVERY_S = 10.0
+LEAST_HISTORY = timedelta(hours=2)  # before the first attempt that nobody asked for
+
+DUE = """
+    SELECT d.pk FROM devices d
+    JOIN device_status s ON s.device = d.pk
+    LEFT JOIN fit_attempts a ON a.device = d.pk
+    WHERE d.deleted_at IS NULL AND CASE
+        WHEN a.device IS NULL THEN d.learn AND EXISTS (
+            SELECT FROM rollups r WHERE r.device = d.pk AND r.width_s = 600 AND r.ts < s.reading_ts - %(least)s
+        )
+        WHEN a.reading_ts IS NULL THEN true
+        ELSE d.learn AND a.due_at <= %(now)s AND a.reading_ts < s.reading_ts
+    END
+    ORDER BY a.reading_ts IS NULL AND a.device IS NOT NULL DESC, a.due_at NULLS FIRST LIMIT %(limit)s
+"""
+
+
+def due_devices(connection: Driver, now: datetime, limit: int) -> list[int]:
+    """Those that an operator asked for come first."""
+    return [pk for (pk,) in connection.execute(DUE, {"now": now, "least": LEAST_HISTORY, "limit": limit})]
+
+
+def fit_in_subprocess(database_url: str) -> None:
+    """A fit takes seconds and much memory, so it gets a process of its own, which ends if ours does."""
+    command = [sys.executable, "-P", "-m", "packwatch.server.learning.job"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, text=True) as process:
+        assert process.stdin is not None
+        print(database_url, file=process.stdin, flush=True)  # not an argument, where others could read its password
+        process.wait()
