@@ -25,13 +25,13 @@ HYSTERESIS_SWING_PCT = 3.0  # the charge that takes a cell most of the way from 
 
 CURVE_PCT, CURVE_V, CURVE_SIGMA_V = range(3)
 GRID_C, GRID_PCT, SERIES, RC_8S, RC_60S, RC_600S, HYSTERESIS_V = range(7)
-EMPTY_V, FULL_V, EFFICIENCY, CAPACITY_DOUBT, RESISTANCE_DOUBT = range(5)
+EMPTY_V, FULL_V, EFFICIENCY, CAPACITY_DOUBT = range(4)
 
 
 class Cell(NamedTuple):
     curve: Floats  # (CURVE_*, point)
     grid: Floats  # (quantity, temperature, SOC); the first two quantities are the axes
-    facts: Floats  # EMPTY_V to RESISTANCE_DOUBT; the last three are fractions
+    facts: Floats  # EMPTY_V to CAPACITY_DOUBT; the last two are fractions
 
 
 def grid_of(temperature_c: tuple[float, ...], soc_pct: tuple[float, ...], tables: object) -> Floats:
@@ -42,7 +42,7 @@ def grid_of(temperature_c: tuple[float, ...], soc_pct: tuple[float, ...], tables
 @lru_cache(PROFILES_KEPT)
 def cell_of(profile: Profile) -> Cell:
     ocv, over, doubt = profile.ocv, profile.overvoltage, profile.uncertainty
-    fractions = np.array([profile.charge_efficiency_pct, doubt.capacity_pct, doubt.resistance_pct]) / 100
+    fractions = np.array([profile.charge_efficiency_pct, doubt.capacity_pct]) / 100
     return Cell(
         np.array([ocv.soc_pct, ocv.voltage_v, ocv.sigma_v], np.float64),
         grid_of(over.temperature_c, over.soc_pct, over.tables),
@@ -151,8 +151,9 @@ def unrested_soc(curve: Floats, grid: Floats, volts: float, temperature_c: float
     slow = 0.0
     for branch in range(RC_8S, RC_600S + 1):
         slow += on_grid(grid, branch, temperature_c, soc_pct)
-    doubt_v = abs(rate_c) * (series + slow) / 2 + 2 * UNSEEN_RATE_C * slow
-    return look_up(curve, volts - rate_c * series, doubt_v + on_grid(grid, HYSTERESIS_V, temperature_c, soc_pct))
+    doubt_v = math.hypot(rate_c * (series + slow) / 2, UNSEEN_RATE_C * slow)
+    hysteresis_v = on_grid(grid, HYSTERESIS_V, temperature_c, soc_pct)
+    return look_up(curve, volts - rate_c * series, math.hypot(doubt_v, hysteresis_v))
 
 
 @step

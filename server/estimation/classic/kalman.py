@@ -15,7 +15,6 @@ from packwatch.server.estimation.classic.cell import (
     PCT_PER_C_S,
     PROFILES_KEPT,
     RC_8S,
-    RESISTANCE_DOUBT,
     SERIES,
     UNKNOWN_SIGMA_PCT,
     UNSEEN_RATE_C,
@@ -57,7 +56,7 @@ LEAST_VOLTAGE_NOISE_VAR = 1e-6  # or a steady reading would take R to zero
 
 BRANCH_TIMES_S = 8.0, 60.0, 600.0
 LEAST_OHM_AH = 1e-9
-ONE_RC_DOUBT = 0.2  # the share of the overvoltage that one branch gets wrong, however well it is fitted
+ONE_RC_DOUBT = 0.25  # the share of the overvoltage that one branch gets wrong
 DOUBT_FADES_S = 600.0
 
 RC_OHM_AH, RC_TIME_S = SERIES + 1, SERIES + 2  # of the circuit's grid
@@ -190,9 +189,10 @@ def _advance(
             state[FILTERED_S] += step_s
             # P takes the model for true, so the error bar adds what the model's own error is worth in SOC.
             over_v = abs(series_v) + abs(rc_v) / state[FILTERS]
-            doubt_v = math.hypot(ONE_RC_DOUBT, facts[RESISTANCE_DOUBT]) * over_v + abs(misfit_v) / state[FILTERS]
-            state[DOUBT_V] = max(doubt_v, state[DOUBT_V] * DOUBT_FADES_S / (DOUBT_FADES_S + step_s))
-            doubt_v = state[DOUBT_V] + on_grid(grid, HYSTERESIS_V, warmth_c, state[SOC])
+            doubt_v = ONE_RC_DOUBT * over_v + abs(misfit_v) / state[FILTERS]
+            memory_s = min(state[FILTERED_S], DOUBT_FADES_S)
+            state[DOUBT_V] += (doubt_v - state[DOUBT_V]) * (min(step_s / memory_s, 1.0) if memory_s else 1.0)
+            doubt_v = math.hypot(state[DOUBT_V], on_grid(grid, HYSTERESIS_V, warmth_c, state[SOC]))
             model_pct = look_up(curve, along(curve, CURVE_PCT, CURVE_V, state[SOC]), doubt_v)[1]
             anchor(state, state[SOC], min(math.sqrt(worst_var + model_pct**2), UNKNOWN_SIGMA_PCT))
         write(out, row, state[SOC], count_sigma(state, facts), capacity_ah)

@@ -55,7 +55,7 @@ class CompiledMethod:
         # Compiled loops check no bounds.
         if saved is not None and saved.shape != new.shape:
             raise PackwatchError(f"The saved state has {saved.size} numbers where this method keeps {new.size}.")
-        self.state = new if saved is None else np.require(saved, np.float64, ["C", "W"])
+        self.state = new if saved is None else np.array(saved, np.float64)
         self._loop = loop
         self._constants = (*tables, (float(pack.capacity_ah), pack.cells))
 

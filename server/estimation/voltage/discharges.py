@@ -46,7 +46,7 @@ def find_discharges(history: Series, profile: Profile, cells: int, sensor_gain: 
     least_top_v = (1 - sensor_gain) * top_v / (reference.compensators or Compensators()).pre
     falls = [
         fall
-        for fall in _falls(average_v, REBOUND * (profile.full_v - profile.empty_v))
+        for fall in _falls(time_s, average_v, REBOUND * (profile.full_v - profile.empty_v))
         if fall.stop - fall.start >= LEAST_ROWS
         and least_top_v <= average_v[fall.start] >= volts[fall].min() * high_v / low_v
     ]
@@ -58,8 +58,7 @@ def find_discharges(history: Series, profile: Profile, cells: int, sensor_gain: 
         first, last = (fall.start + row for row in _under_load(time_s[fall], volts[fall]))
         rows = slice(first, last + 1)
         long_enough = last - first >= LEAST_ROWS and time_s[last] - time_s[first] >= SHORTEST_S
-        unbroken = long_enough and np.diff(time_s[rows]).max() <= GAP_S
-        if unbroken and average_v[fall.start] >= (1 - SAME_TOP) * usual_top_v:
+        if long_enough and average_v[fall.start] >= (1 - SAME_TOP) * usual_top_v:
             soc_pct = np.interp(time_s[rows], time_s[[first, last]], [100, 0])
             settled = time_s[rows] >= time_s[first] + SETTLING_S
             found.append(Discharge(time_s[rows][settled], average_v[rows][settled], soc_pct[settled]))
@@ -93,14 +92,15 @@ def _known_rows(series: Series, cells: int) -> tuple[Floats, Floats, Floats, Flo
     return time_s, volts, moving_average(time_s, volts), series.soc_ref[known]
 
 
-def _falls(volts: Floats, rebound_v: float) -> Iterator[slice]:
-    """From each peak to where the voltage has come back up from its trough."""
+def _falls(time_s: Floats, volts: Floats, rebound_v: float) -> Iterator[slice]:
+    """From each peak to where the voltage has come back up from its trough, or the readings break off."""
     peak, high_v, low_v = 0, -np.inf, np.inf
-    for row, level_v in enumerate(volts.tolist()):
-        rebounded = level_v > low_v + rebound_v
-        if rebounded:
+    gaps = np.diff(time_s, prepend=time_s[:1]) > GAP_S
+    for row, (level_v, gap) in enumerate(zip(volts.tolist(), gaps.tolist(), strict=True)):
+        ended = gap or level_v > low_v + rebound_v
+        if ended:
             yield slice(peak, row)
-        if rebounded or level_v > high_v:
+        if ended or level_v > high_v:
             peak, high_v, low_v = row, level_v, level_v
         low_v = min(low_v, level_v)
     yield slice(peak, len(volts))

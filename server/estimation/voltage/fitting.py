@@ -17,6 +17,7 @@ from packwatch.server.estimation.voltage.searches import HIGHEST, LOWEST, SEARCH
 
 TABLE_POINTS = 101
 LEAST_SPAN_PCT = 50.0
+CUBIC_FLOORS = np.linspace(0, 0.1, 11)  # the share of rows that may be clamped: no cubic follows the knee at empty
 POINTS_PER_DISCHARGE = 500
 FINE_STEP = STEP / 10  # on a flat curve one whole step of the pre-compensator is half a point of SOC
 THRESHOLD_MARGIN = 1.5  # over the largest rise seen with no charger
@@ -88,8 +89,9 @@ def fit_reference(
     soc_pct = np.concatenate([discharge.soc_pct for discharge in discharges])
     reference = _table(volts, soc_pct)
     if cubic:
-        a, b, c, d = np.polyfit(volts, soc_pct / 100, 3).tolist()
-        reference = VoltageCurve(voltage_v=(float(volts.min()), float(volts.max())), cubic=(a, b, c, d))
+        floors_v = [floor_v for floor_v in np.quantile(volts, CUBIC_FLOORS) if floor_v < volts.max()]
+        cubics = (_cubic(volts, soc_pct, floor_v) for floor_v in floors_v)
+        reference = min(cubics, key=lambda curve: _Points(curve, discharges).rmse_pct())
     rmse_pct = round(_Points(reference, discharges).rmse_pct(), 3)
     reference = replace(reference, rmse_pct=rmse_pct, charger_threshold_v=_threshold_v(discharges, start, 1.0))
     return replace(
@@ -168,6 +170,12 @@ def _table(volts: Floats, soc_pct: Floats) -> VoltageCurve:
     knots_pct = np.linspace(block_pct[0], block_pct[-1], TABLE_POINTS)
     knots_v, kept = np.unique(np.interp(knots_pct, block_pct, block_v).round(6), return_index=True)
     return VoltageCurve(voltage_v=tuple(knots_v.tolist()), soc_pct=tuple(knots_pct[kept].round(3).tolist()))
+
+
+def _cubic(volts: Floats, soc_pct: Floats, floor_v: float) -> VoltageCurve:
+    above = volts >= floor_v
+    a, b, c, d = np.linalg.lstsq(np.vander(volts[above], 4), soc_pct[above] / 100)[0].tolist()
+    return VoltageCurve(voltage_v=(float(floor_v), float(volts.max())), cubic=(a, b, c, d))
 
 
 def _threshold_v(discharges: Sequence[Discharge], profile: Profile, pre: float) -> float:
