@@ -15,11 +15,13 @@ VENDOR = "packwatch/web/static/vendor"
 VERSIONS_FILE = "versions.json"
 FILES = {
     "htmx.org": ["dist/htmx.min.js"],
+    "idiomorph": ["dist/idiomorph-ext.min.js"],
     "uplot": ["dist/uPlot.iife.min.js", "dist/uPlot.min.css"],
     "swagger-ui-dist": ["swagger-ui-bundle.js", "swagger-ui.css"],
 }
 LICENCES = {
     "htmx.org": ["LICENSE"],
+    "idiomorph": ["LICENSE"],
     "uplot": ["LICENSE"],
     "swagger-ui-dist": ["LICENSE", "NOTICE", "swagger-ui-bundle.js.LICENSE.txt"],
 }

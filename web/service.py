@@ -1,17 +1,24 @@
 """The web role."""
 
+import logging
 import threading
 
 import uvicorn
+from sqlalchemy import Engine
+from sqlalchemy.orm import Session
 
+from packwatch.server.access import users
 from packwatch.server.api.context import Services
 from packwatch.server.clock import system_clock
 from packwatch.server.runtime.endpoints import Endpoints
+from packwatch.server.runtime.network import host_and_port, local_address
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import open_engine
 from packwatch.web.app import create_app
 
 FINISH_REQUESTS_S = 5
+
+log = logging.getLogger(__name__)
 
 
 class _Server(uvicorn.Server):
@@ -35,6 +42,15 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event) -> None
         timeout_graceful_shutdown=FINISH_REQUESTS_S,
     )
     try:
+        _offer_setup(settings, engine)
         _Server(config, stop).run()
     finally:
         engine.dispose()
+
+
+def _offer_setup(settings: Settings, engine: Engine) -> None:
+    with Session(engine) as session, session.begin():
+        code = users.setup_code(session)
+    if code:
+        address = host_and_port(local_address(settings.host), settings.http_port)
+        log.warning("there is no admin yet; create the first at http://%s/login?setup=%s", address, code)

@@ -1,0 +1,272 @@
+"""The fleet at a glance: totals, distributions, and one page of packs, worst first. The database does the work."""
+
+from datetime import datetime, timedelta
+from enum import StrEnum
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+from sqlalchemy import ColumnElement, Select, case, func, or_, select, true
+
+from packwatch.devices.presets import CHEMISTRIES, preset
+from packwatch.server.access.call import Call
+from packwatch.server.clock import from_unix
+from packwatch.server.estimation.rollup import CHANNELS, WIDTHS_S
+from packwatch.server.fleet.models import Device, DeviceReport, DeviceStatus, MessageProblem, is_online
+from packwatch.server.fleet.views import with_state
+from packwatch.server.schema import Input, Label, Output
+from packwatch.server.store.database import driver
+
+BINS = 10
+SOC_BINS_PCT = (0, 100)
+SOH_BINS_PCT = (55, 105)
+TREND_POINTS = 48
+TREND_STEP_S = 1800
+REFUSALS_MATTER_FOR = timedelta(hours=1)
+
+
+class State(StrEnum):
+    """From worst to best. A pack is in the first that applies."""
+
+    CRITICAL = "critical"
+    WARNING = "warning"
+    OFFLINE = "offline"
+    WAITING = "waiting"
+    OK = "ok"
+
+
+class FleetQuery(Input):
+    q: Label = ""
+    """Part of an id, a name or a site."""
+    site: Label | None = None
+    state: State | Literal["attention"] | None = None
+    """`attention` is critical, warning or offline. It narrows the list of packs, but not the totals."""
+    sort: Literal["state", "name", "soc", "health", "power", "age"] = "state"
+    descending: bool = False
+    page: int = Field(default=1, ge=1, le=1_000_000)
+    """Past the end, the last page is given."""
+    per_page: int = Field(default=50, ge=1, le=500)
+
+
+class Distribution(Output):
+    from_pct: float
+    step_pct: float
+    packs: list[int]
+    """In each bin. The first and the last also count all beyond them."""
+
+
+class Totals(Output):
+    packs: int
+    online: int
+    states: dict[State, int]
+    stored_wh: float
+    """Of the packs that are online: SOC times learned capacity times the chemistry's mean voltage."""
+    capacity_wh: float
+    charging_w: float
+    discharging_w: float
+    soc: Distribution
+    health: Distribution
+
+
+class PackSummary(Output):
+    id: str
+    name: str
+    site: str
+    simulated: bool
+    state: State
+    reason: str
+    """Why it is in that state; empty if all is well."""
+    online: bool
+    reading_ts: datetime | None
+    soc_pct: float | None
+    soc_sigma_pct: float | None
+    soh_pct: float | None
+    power_w: float | None
+    charge_closed: bool | None
+    discharge_closed: bool | None
+    soc_trend_pct: list[float | None]
+    """The last 24 hours in steps of 30 minutes; null where there is no reading."""
+
+
+class Overview(Output):
+    totals: Totals
+    sites: list[str]
+    """All in the fleet, whatever the filters."""
+    matching: int
+    page: int
+    pages: int
+    packs: list[PackSummary]
+
+
+POWER_W = DeviceStatus.pack_v * DeviceStatus.current_a
+
+
+def overview(call: Call, query: FleetQuery) -> Overview:
+    fleet = _fleet(call.now, query)
+    totals = _totals(call, fleet)
+    wanted = _wanted_states(query)
+    matching = sum(totals.states[state] for state in wanted)
+    pages = max(1, -(-matching // query.per_page))
+    page = min(query.page, pages)
+    rank = fleet.selected_columns.rank
+    chosen = fleet.where(rank.in_([_rank(state) for state in wanted]) if query.state else true())
+    rows = call.session.execute(
+        chosen.order_by(*_order(query, rank)).offset((page - 1) * query.per_page).limit(query.per_page)
+    ).all()
+    sites = select(Device.site).where(Device.deleted_at.is_(None), Device.site != "").group_by(Device.site)
+    trends = _trends(call, [row.pk for row in rows])
+    return Overview(
+        totals=totals,
+        sites=list(call.session.scalars(sites.order_by(Device.site))),
+        matching=matching,
+        page=page,
+        pages=pages,
+        packs=[
+            PackSummary(**row._mapping, state=list(State)[row.rank], reason=_reason(row), soc_trend_pct=trends[row.pk])
+            for row in rows
+        ],
+    )
+
+
+def _rank(state: State) -> int:
+    return list(State).index(state)
+
+
+def _wanted_states(query: FleetQuery) -> list[State]:
+    if query.state == "attention":
+        return [State.CRITICAL, State.WARNING, State.OFFLINE]
+    return [State(query.state)] if query.state else list(State)
+
+
+def _fleet(now: datetime, query: FleetQuery) -> Select[*tuple[Any, ...]]:
+    """A row for each pack that matches the search and the site."""
+    refusals = (
+        select(MessageProblem.device, func.max(MessageProblem.reason).label("reason"))
+        .where(MessageProblem.refused, MessageProblem.last_at > now - REFUSALS_MATTER_FOR)
+        .group_by(MessageProblem.device)
+        .subquery()
+    )
+    errors = select(DeviceReport.device, DeviceReport.error).where(DeviceReport.error.is_not(None)).subquery()
+    online = is_online(now)
+    rank = case(
+        (errors.c.error.is_not(None) | refusals.c.reason.is_not(None), _rank(State.WARNING)),
+        (DeviceStatus.device.is_(None), _rank(State.WAITING)),
+        (~online, _rank(State.OFFLINE)),
+        else_=_rank(State.OK),
+    )
+    mean_v = {name: _mean_cell_v(name) for name in CHEMISTRIES}
+    capacity_wh = DeviceStatus.capacity_ah * Device.cells * case(mean_v, value=Device.chemistry)
+    shown = ("reading_ts", "soc_pct", "soc_sigma_pct", "soh_pct", "charge_closed", "discharge_closed")
+    statement = (
+        with_state(now)
+        .outerjoin(errors, errors.c.device == Device.pk)
+        .outerjoin(refusals, refusals.c.device == Device.pk)
+        .with_only_columns(
+            *(Device.pk, Device.id, Device.name, Device.site, Device.simulated),
+            *(getattr(DeviceStatus, name) for name in shown),
+            Device.key_hash.is_not(None).label("has_key"),
+            online.label("online"),
+            rank.label("rank"),
+            POWER_W.label("power_w"),
+            capacity_wh.label("capacity_wh"),
+            errors.c.error,
+            refusals.c.reason.label("refusal"),
+        )
+    )
+    if query.site is not None:
+        statement = statement.where(Device.site == query.site)
+    if query.q:
+        texts = (Device.id, Device.name, Device.site)
+        statement = statement.where(or_(*(text.icontains(query.q, autoescape=True) for text in texts)))
+    return statement
+
+
+def _mean_cell_v(chemistry: str) -> float:
+    curve = preset(chemistry).ocv
+    return float(np.trapezoid(curve.voltage_v, curve.soc_pct) / 100)
+
+
+def _totals(call: Call, fleet: Select[*tuple[Any, ...]]) -> Totals:
+    # With an offset the subquery stays one, so that `online` is worked out once for each pack.
+    pack = fleet.offset(0).subquery().c
+    keys = (pack.rank, pack.online, _bin(pack.soc_pct, SOC_BINS_PCT, "soc"), _bin(pack.soh_pct, SOH_BINS_PCT, "soh"))
+    sums = {
+        "stored_wh": pack.capacity_wh * pack.soc_pct / 100,
+        "capacity_wh": pack.capacity_wh,
+        "charging_w": func.greatest(pack.power_w, 0),
+        "discharging_w": func.greatest(-pack.power_w, 0),
+    }
+    summed = (func.sum(value).label(name) for name, value in sums.items())
+    groups = call.session.execute(select(*keys, func.count().label("packs"), *summed).group_by(*keys)).all()
+    online = [group for group in groups if group.online]
+
+    def distribution(name: str, span_pct: tuple[int, int]) -> Distribution:
+        packs = [0] * BINS
+        for group in groups:
+            if (index := getattr(group, name)) is not None:
+                packs[min(max(index, 1), BINS) - 1] += group.packs
+        return Distribution(from_pct=span_pct[0], step_pct=(span_pct[1] - span_pct[0]) / BINS, packs=packs)
+
+    return Totals(
+        packs=sum(group.packs for group in groups),
+        online=sum(group.packs for group in online),
+        states={state: sum(g.packs for g in groups if g.rank == rank) for rank, state in enumerate(State)},
+        soc=distribution("soc", SOC_BINS_PCT),
+        health=distribution("soh", SOH_BINS_PCT),
+        **{name: sum(getattr(group, name) or 0 for group in online) for name in sums},
+    )
+
+
+def _bin(value_pct: ColumnElement[float], span_pct: tuple[int, int], name: str) -> ColumnElement[int]:
+    return func.width_bucket(value_pct, *span_pct, BINS).label(name)
+
+
+def _order(query: FleetQuery, rank: ColumnElement[int]) -> list[ColumnElement[Any]]:
+    keys: dict[str, list[Any]] = {
+        "state": [rank, func.lower(Device.name)],
+        "name": [func.lower(Device.name)],
+        "soc": [DeviceStatus.soc_pct],
+        "health": [DeviceStatus.soh_pct],
+        "power": [POWER_W],
+        "age": [-func.date_part("epoch", DeviceStatus.reading_ts)],
+    }
+    return [(key.desc() if query.descending else key.asc()).nulls_last() for key in (*keys[query.sort], Device.pk)]
+
+
+def _reason(row: Any) -> str:
+    if row.error:
+        return f"No estimate: {row.error}"
+    if row.refusal:
+        return f"Messages refused: {row.refusal}"
+    if row.online and row.reading_ts:
+        return ""
+    if not row.has_key:
+        return "Its key is revoked"
+    return "The node has stopped reporting" if row.reading_ts else "No reading yet"
+
+
+def _trends(call: Call, pks: list[int]) -> dict[int, list[float | None]]:
+    first_s = (call.now.timestamp() // TREND_STEP_S - TREND_POINTS + 1) * TREND_STEP_S
+    rows = driver(call.session).execute(
+        """
+        SELECT device, floor((date_part('epoch', ts) - %(first_s)s) / %(step_s)s)::int AS step, avg(mean[%(soc)s])
+        FROM rollups
+        WHERE device = ANY(%(pks)s) AND width_s = %(width_s)s AND ts BETWEEN %(first)s AND %(now)s
+            AND mean[%(soc)s] <> 'NaN'
+        GROUP BY device, step
+        """,
+        {
+            "pks": pks,
+            "first_s": first_s,
+            "first": from_unix(first_s),
+            "now": call.now,
+            "step_s": TREND_STEP_S,
+            "width_s": WIDTHS_S[0],
+            "soc": CHANNELS.index("soc_pct") + 1,
+        },
+        prepare=False,
+    )
+    trends: dict[int, list[float | None]] = {pk: [None] * TREND_POINTS for pk in pks}
+    for pk, step, soc_pct in rows:
+        trends[pk][step] = round(soc_pct, 1)
+    return trends

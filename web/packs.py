@@ -1,0 +1,61 @@
+"""A device's newest reading, arranged for its page."""
+
+from dataclasses import dataclass
+
+from packwatch.server.fleet.schemas import DeviceDetail
+
+LEAST_SCALE_V = 0.025  # so that a millivolt of noise does not look like an imbalance
+
+
+@dataclass(frozen=True)
+class Cell:
+    number: int
+    voltage_v: float | None
+    deviation_v: float | None  # from the median cell
+    marks: list[str]
+
+
+@dataclass(frozen=True)
+class PackState:
+    pack_v: float | None
+    power_w: float | None
+    temps_c: list[float]
+    cells: list[Cell]
+    median_v: float | None
+    spread_v: float | None
+    scale_v: float  # the deviation that fills a bar
+
+
+def state_of(device: DeviceDetail) -> PackState | None:
+    latest, report = device.latest, device.report or {}
+    if latest is None:
+        return None
+    cells_v = latest.cells_v or []
+    known_v = sorted(v for v in cells_v if v is not None)
+    median_v = known_v[len(known_v) // 2] if known_v else None
+    pack_v = latest.pack_v
+    if pack_v is None and len(known_v) == device.cells:
+        pack_v = sum(known_v)
+    marked = {
+        "weakest": [report.get("weakest_cell")],
+        "leaking": [number for number, cell in enumerate(report.get("cells", []), 1) if cell["leaking"]],
+        "balancing": latest.balancing or [],
+    }
+    cells = [
+        Cell(
+            number,
+            voltage_v,
+            None if voltage_v is None or median_v is None else voltage_v - median_v,
+            [mark for mark, numbers in marked.items() if number in numbers],
+        )
+        for number, voltage_v in enumerate(cells_v, 1)
+    ]
+    return PackState(
+        pack_v=pack_v,
+        power_w=None if pack_v is None or latest.current_a is None else pack_v * latest.current_a,
+        temps_c=[t for t in latest.temps_c or [] if t is not None],
+        cells=cells,
+        median_v=median_v,
+        spread_v=known_v[-1] - known_v[0] if len(known_v) > 1 else None,
+        scale_v=max([LEAST_SCALE_V, *(abs(cell.deviation_v or 0) for cell in cells)]),
+    )

@@ -1,0 +1,1 @@
+"""The pages: thin routes over the same service functions as the REST API."""

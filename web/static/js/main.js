@@ -1,0 +1,7 @@
+import "./charts.js";
+import "./copy.js";
+import "./forms.js";
+import "./live.js";
+import "./morph.js";
+import "./theme.js";
+import "./times.js";

@@ -1,0 +1,75 @@
+// What each chart shows. A panel turns the API's answer into lines and shaded bands.
+const SIGMAS = 2;
+const clamp = (percent) => Math.min(100, Math.max(0, percent));
+const combine = (left, right, how) => left.map((value, i) => (value === null ? null : how(value, right[i])));
+const extremes = (channel, colour) => ({ low: channel.low, high: channel.high, colour });
+
+function pair(lowest, highest, labels) {
+  const same = lowest.mean.every((value, i) => value === highest.mean[i]);
+  const lines = [
+    { label: labels[0], values: highest.high, colour: "second" },
+    { label: labels[1], values: lowest.low, colour: "accent" },
+  ];
+  return {
+    lines: same ? [{ label: "Mean", values: highest.mean, colour: "accent" }] : lines,
+    band: { low: lowest.low, high: highest.high, colour: "edge" },
+  };
+}
+
+export const PANELS = {
+  soc: ({ channels: { soc_pct, soc_sigma_pct, cc_soc_pct, bms_soc_pct } }) => ({
+    title: "State of charge",
+    unit: "%",
+    decimals: 1,
+    height: 200,
+    limits: [0, 100],
+    lines: [
+      { label: "Packwatch, with ±2σ", values: soc_pct.mean, colour: "accent", width: 2 },
+      { label: "Count", values: cc_soc_pct.mean, colour: "third", dash: [6, 4] },
+      { label: "BMS", values: bms_soc_pct.mean, colour: "second", dash: [2, 3] },
+    ],
+    band: {
+      low: combine(soc_pct.low, soc_sigma_pct.mean, (soc, sigma) => clamp(soc - SIGMAS * sigma)),
+      high: combine(soc_pct.high, soc_sigma_pct.mean, (soc, sigma) => clamp(soc + SIGMAS * sigma)),
+      colour: "accent",
+    },
+  }),
+
+  current: ({ channels: { current_a } }) => ({
+    title: "Current",
+    unit: "A",
+    decimals: 2,
+    lines: [{ label: "Positive when charging", values: current_a.mean, colour: "accent" }],
+    band: extremes(current_a, "accent"),
+  }),
+
+  cells: ({ channels: { cell_min_v, cell_max_v, pack_v } }) =>
+    cell_min_v.mean.some((value) => value !== null)
+      ? { title: "Cell voltages", unit: "V", decimals: 3, ...pair(cell_min_v, cell_max_v, ["Highest", "Lowest"]) }
+      : {
+          title: "Pack voltage",
+          unit: "V",
+          decimals: 2,
+          lines: [{ label: "Mean", values: pack_v.mean, colour: "accent" }],
+          band: extremes(pack_v, "accent"),
+        },
+
+  heat: ({ cells_v }) => ({ title: "Each cell against the median cell", cells: cells_v }),
+
+  temperature: ({ channels: { coldest_c, hottest_c } }) => ({
+    title: "Temperature",
+    unit: "°C",
+    decimals: 1,
+    height: 120,
+    ...pair(coldest_c, hottest_c, ["Hottest", "Coldest"]),
+  }),
+
+  health: ({ channels: { capacity_ah } }, { ratedAh }) => ({
+    title: "Learned capacity, in percent of the rated one",
+    unit: "%",
+    decimals: 1,
+    height: 200,
+    leastSpan: 10,
+    lines: [{ label: "Health", values: capacity_ah.mean.map((ah) => ah && (100 * ah) / ratedAh), colour: "accent", width: 2 }],
+  }),
+};

@@ -1,0 +1,20 @@
+// Puts every time into the viewer's zone.
+const LOCALE = Intl.DateTimeFormat().resolvedOptions().locale;
+const formatter = (options) => new Intl.DateTimeFormat(LOCALE, { hourCycle: "h23", ...options }).format;
+
+export const clock = formatter({ timeStyle: "medium" });
+export const minute = formatter({ timeStyle: "short" });
+export const day = formatter({ month: "short", day: "numeric" });
+export const full = formatter({ dateStyle: "medium", timeStyle: "medium" });
+const zoned = formatter({ dateStyle: "medium", timeStyle: "long" });
+
+function localise() {
+  for (const time of document.querySelectorAll("time[datetime]")) {
+    const moment = new Date(time.dateTime);
+    time.title = zoned(moment);
+    if (!("relative" in time.dataset)) time.textContent = full(moment);
+  }
+}
+
+document.addEventListener("htmx:afterSwap", localise);
+localise();
