@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from packwatch.devices.logs import LogOptions, read_log
+from packwatch.devices.logs import read_log
+from packwatch.devices.profile import Profile
 from packwatch.devices.series import Series
 from packwatch.devices.simulator import CurrentProfile, PackSpec, simulate
 from packwatch.server.estimation.fitting import fit_profile
@@ -52,13 +53,17 @@ def compare(name: str, train: list[Point], test: list[Point], pack: Pack, durati
     )
 
 
-def measured() -> None:
-    def read(*patterns: str) -> list[Series]:
-        paths = [path for pattern in patterns for path in sorted(DATA.glob(f"{pattern}.csv.gz"))]
-        return [read_log(path, LogOptions()).series for path in paths]
+def read(*patterns: str) -> list[Series]:
+    return [read_log(path).series for pattern in patterns for path in sorted(DATA.glob(f"{pattern}.csv.gz"))]
 
-    # Both methods get the same profile, which has seen no HPPC log.
-    pack = Pack(fit_profile(read("ocv_*_25C", "mixed*"), "nmc", CAPACITY_AH, 1), CAPACITY_AH, 1)
+
+def fitted_profile() -> Profile:
+    """It has seen no HPPC log and no standard drive cycle."""
+    return fit_profile(read("ocv_*_25C", "mixed*"), "nmc", CAPACITY_AH, 1)
+
+
+def measured() -> None:
+    pack = Pack(fitted_profile(), CAPACITY_AH, 1)
     logs = read(*(f"hppc_{name}" for name in TEMPERATURES))
     duration_s = usual_duration_s(logs, CAPACITY_AH)
     labelled = []

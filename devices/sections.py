@@ -88,7 +88,7 @@ class Perceptron(msgspec.Struct, frozen=True, kw_only=True):
     output: Numbers
 
 
-class PulseNetwork(msgspec.Struct, frozen=True, kw_only=True):
+class PulseNetwork(msgspec.Struct, frozen=True, kw_only=True, cache_hash=True):
     """Maps the response to a pulse to how far the SOC before it lay from a plain look-up of the rested voltage."""
 
     duration_s: Annotated[float, Meta(ge=1, le=MAX_PULSE_S)]

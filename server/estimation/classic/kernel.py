@@ -4,7 +4,7 @@ import inspect
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import njit
@@ -17,12 +17,18 @@ F = TypeVar("F", bound=Callable[..., object])
 Rated = tuple[float, int]  # capacity_ah and cells
 Rows = tuple[Floats, Floats, Floats, Floats, Floats]  # time_s, current_a, pack_v, cells_v and temperature_c
 
+# Python never calls a step, and leaving out its entry saves compile time.
+_STEP_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+
 
 def step(function: F) -> F:
     """Compile a function that kernels call."""
-    return cast(
-        F, njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
-    )
+    return cast(F, njit(**_STEP_OPTIONS)(function))
 
 
 def kernel(*borrowed: Callable[..., object]) -> Callable[[F], F]:
