@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from fastapi import Depends, Request, Response
-from starlette.datastructures import FormData
+from starlette.datastructures import FormData, UploadFile
 
 from packwatch.server.api.context import CSRF_FIELD, Caller
+from packwatch.server.errors import Invalid
 from packwatch.server.schema import Shape, checked
 from packwatch.web.rendering import by_htmx, redirect, render
+
+PAGE_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,13 @@ def filled(form: FormData, *, blank: Collection[str] = ()) -> dict[str, Any]:
     """The form's text fields. An empty one counts as left out, unless it is named in `blank`."""
     texts = {name: value for name, value in form.items() if isinstance(value, str) and name != CSRF_FIELD}
     return {name: value for name, value in texts.items() if value or name in blank}
+
+
+def upload(form: FormData, name: str) -> UploadFile:
+    file = form.get(name)
+    if not isinstance(file, UploadFile) or not file.filename:
+        raise Invalid("choose a file")
+    return file
 
 
 Visit = Annotated[PageVisit, Depends(PageVisit)]

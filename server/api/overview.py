@@ -2,10 +2,13 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Query, Request, Response
 
-from packwatch.server.api.context import Caller
-from packwatch.server.fleet import overview
+from packwatch.devices.profile import dump_profile
+from packwatch.server.api.context import Caller, services_of
+from packwatch.server.fleet import overview, profiles
+from packwatch.server.health import system
+from packwatch.server.schema import Page, Paging
 
 router = APIRouter(tags=["Overview"])
 
@@ -14,3 +17,21 @@ router = APIRouter(tags=["Overview"])
 def get_fleet(call: Caller, query: Annotated[overview.FleetQuery, Query()]) -> overview.Overview:
     """Totals, distributions, and a page of packs with the reason why each needs attention."""
     return overview.overview(call, query)
+
+
+@router.get("/system")
+def get_system_health(call: Caller, request: Request) -> system.SystemHealth:
+    """Ingest rate, worker lag, refused messages and disk use. Needs the admin role."""
+    return system.system_health(call, services_of(request).settings)
+
+
+@router.get("/profiles")
+def list_given_profiles(call: Caller, paging: Annotated[Paging, Query()]) -> Page[profiles.GivenProfile]:
+    """The devices that were given a profile in place of a preset."""
+    return profiles.list_given(call, paging)
+
+
+@router.get("/presets/{chemistry}", response_model=dict[str, object])
+def get_preset(_call: Caller, chemistry: str) -> Response:
+    """As a profile file."""
+    return Response(dump_profile(profiles.get_preset(chemistry)), media_type="application/json")

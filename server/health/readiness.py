@@ -27,11 +27,16 @@ def readiness(engine: Engine, now: datetime) -> Readiness:
     except (*DATABASE_ERRORS, sqlalchemy.exc.TimeoutError):
         unknown = dict.fromkeys(("broker", "ingest", "worker"), "unknown without the database")
         return Readiness(ready=False, checks={"database": "does not answer"} | unknown)
+    checks = checks_of(beats)
+    return Readiness(ready=all(check == OK for check in checks.values()), checks=checks)
+
+
+def checks_of(beats: list[heartbeats.Heartbeat]) -> dict[str, str]:
+    """For a caller whom the database has just answered."""
     ingests = [beat.problem or OK for beat in beats if beat.role == "ingest"]
-    checks = {
+    return {
         "database": OK,
         "broker": OK if OK in ingests else next(iter(ingests), "unknown without ingest"),
         "ingest": OK if ingests else "not running",
         "worker": OK if any(beat.role == "worker" for beat in beats) else "not running, or still starting",
     }
-    return Readiness(ready=all(check == OK for check in checks.values()), checks=checks)

@@ -3,12 +3,13 @@
 from fastapi import APIRouter, Response
 
 from packwatch.server.access.roles import Role
-from packwatch.server.api.context import services_of
 from packwatch.server.fleet import enrolment
 from packwatch.server.fleet.models import find_device
 from packwatch.server.fleet.schemas import NewDevice
-from packwatch.server.health.readiness import readiness
+from packwatch.server.health.readiness import checks_of
 from packwatch.server.schema import checked
+from packwatch.server.store import heartbeats
+from packwatch.server.store.database import driver
 from packwatch.web import snippets
 from packwatch.web.routes.device import device_page
 from packwatch.web.visit import Form, PageVisit, Visit, filled
@@ -60,5 +61,5 @@ def _connection_page(visit: PageVisit, id: str, key: str | None) -> Response:
         host=host,
         local_only=mqtt.host in snippets.LOOPBACK,
         snippets=snippets.for_device(device, host, mqtt.port, key),
-        server=readiness(services_of(visit.request).engine, call.now),
+        checks=checks_of(heartbeats.alive(driver(call.session), call.now)),
     )

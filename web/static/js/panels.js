@@ -1,5 +1,6 @@
 // What each chart shows. A panel turns the API's answer into lines and shaded bands.
 const SIGMAS = 2;
+const COMPARED = ["ok", "text", "critical", "warning"];
 const clamp = (percent) => Math.min(100, Math.max(0, percent));
 const combine = (left, right, how) => left.map((value, i) => (value === null ? null : how(value, right[i])));
 const extremes = (channel, colour) => ({ low: channel.low, high: channel.high, colour });
@@ -17,7 +18,7 @@ function pair(lowest, highest, labels) {
 }
 
 export const PANELS = {
-  soc: ({ channels: { soc_pct, soc_sigma_pct, cc_soc_pct, bms_soc_pct } }) => ({
+  soc: ({ channels: { soc_pct, soc_sigma_pct, cc_soc_pct, bms_soc_pct }, compared }) => ({
     title: "State of charge",
     unit: "%",
     decimals: 1,
@@ -27,6 +28,12 @@ export const PANELS = {
       { label: "Packwatch, with ±2σ", values: soc_pct.mean, colour: "accent", width: 2 },
       { label: "Count", values: cc_soc_pct.mean, colour: "third", dash: [6, 4] },
       { label: "BMS", values: bms_soc_pct.mean, colour: "second", dash: [2, 3] },
+      ...Object.entries(compared).map(([label, values], i) => ({
+        label,
+        values,
+        colour: COMPARED[i % COMPARED.length],
+        dash: i < COMPARED.length ? undefined : [9, 3],
+      })),
     ],
     band: {
       low: combine(soc_pct.low, soc_sigma_pct.mean, (soc, sigma) => clamp(soc - SIGMAS * sigma)),

@@ -1,0 +1,55 @@
+"""A device's settings, and its removal."""
+
+from fastapi import APIRouter, Response
+
+from packwatch.devices.profile import MAX_PROFILE_BYTES, parse_profile
+from packwatch.server.estimation.methods import METHODS
+from packwatch.server.fleet import enrolment
+from packwatch.server.fleet.models import profile_content
+from packwatch.server.fleet.schemas import DeviceChange
+from packwatch.server.schema import checked
+from packwatch.web.rendering import redirect
+from packwatch.web.routes.device import device_page
+from packwatch.web.visit import Form, Visit, filled, upload
+
+router = APIRouter(prefix="/devices/{id}")
+
+
+@router.get("/settings")
+def settings_page(visit: Visit, id: str) -> Response:
+    return device_page(visit, id, "device/settings.html", methods=list(METHODS))
+
+
+@router.post("/settings")
+def save_settings(visit: Visit, id: str, form: Form) -> Response:
+    # A browser sends nothing for a box that is not ticked.
+    unticked = {"learn": False, "publish_estimate": False, "initial_soc_pct": None}
+    values = unticked | filled(form, blank=("name", "site")) | {"compare": form.getlist("compare")}
+    enrolment.change_device(visit.call, id, checked(DeviceChange, values))
+    return visit.done("Saved.", f"/devices/{id}/settings")
+
+
+@router.post("/change")
+def change_some_settings(visit: Visit, id: str, form: Form) -> Response:
+    """Only those in the form, as for the remedy of a finding."""
+    enrolment.change_device(visit.call, id, checked(DeviceChange, filled(form)))
+    return visit.done("The setting is changed.", f"/devices/{id}")
+
+
+@router.post("/profile")
+def upload_profile(visit: Visit, id: str, form: Form) -> Response:
+    profile = parse_profile(upload(form, "file").file.read(MAX_PROFILE_BYTES + 1))
+    enrolment.change_device(visit.call, id, DeviceChange(profile=profile_content(profile)))
+    return visit.done(f"{id} now starts from {profile.name}.", f"/devices/{id}/settings")
+
+
+@router.post("/profile/remove")
+def remove_profile(visit: Visit, id: str) -> Response:
+    enrolment.change_device(visit.call, id, DeviceChange(profile=None))
+    return visit.done(f"{id} now starts from the preset.", f"/devices/{id}/settings")
+
+
+@router.post("/remove")
+def remove_device(visit: Visit, id: str) -> Response:
+    enrolment.remove_device(visit.call, id)
+    return redirect(visit.request, "/")
