@@ -41,6 +41,12 @@ def topic_prefix(device_id: str) -> str:
     return f"bms/{device_id}"
 
 
+def command(prefix: str, command_id: str, relay: str, closed: bool, expires_s: float) -> tuple[str, bytes]:
+    """The topic and payload that ask a node to set a relay."""
+    payload = {"id": command_id, "relay": relay, "closed": closed, "expires": expires_s}
+    return f"{prefix}/down/command", msgspec.json.encode(payload)
+
+
 def decode(payload: bytes) -> Decoded:
     """Get what can be had from a payload. This never raises."""
     if len(payload) > MAX_PAYLOAD_BYTES:

@@ -5,13 +5,22 @@ from typing import Any
 from fastapi import APIRouter, FastAPI, Request, Response
 
 from packwatch import __version__
-from packwatch.server.api import access, devices, fits, history, overview, probes
+from packwatch.server.api import access, alarms, control, devices, fits, history, notifications, overview, probes
 from packwatch.server.api.context import Caller, Services
 from packwatch.server.api.limits import BodyLimit
 from packwatch.server.api.problems import FORESEEN, MEDIA_TYPE, ProblemDocument, problem_of
 
 PREFIX = "/api/v1"
-ROUTERS = (overview.router, devices.router, history.router, fits.router, access.router)
+ROUTERS = (
+    overview.router,
+    devices.router,
+    history.router,
+    fits.router,
+    alarms.router,
+    control.router,
+    notifications.router,
+    access.router,
+)
 DESCRIPTION = """
 Times are RFC 3339. Current is positive when charging. A list gives `items` and `next`: pass `next` as `cursor` to get
 the following page. Errors are RFC 9457 problem documents. Reading needs the viewer role unless a route says otherwise.

@@ -6,6 +6,7 @@ from packwatch.devices.calibration import Calibration
 from packwatch.server.estimation.aekf import AekfReport
 from packwatch.server.estimation.usage import Usage, UsageReport
 
+REVERSED_CURRENT = "reversed_current"
 LEAST_STEPS = 8.0
 REVERSED_SHARE = 0.8
 OFFSET_SIGMAS, LEAST_OFFSET_C = 3.0, 0.001
@@ -34,7 +35,7 @@ def diagnose(
         # Alone, since all else that was learned rests on the wrong sign.
         return [
             Finding(
-                "reversed_current",
+                REVERSED_CURRENT,
                 "The voltage falls when the reported current rises, so the current's sign seems to be reversed.",
                 "Flip the sign. All history is then recomputed.",
                 {"current_sign": -calibration.current_sign, "current_offset_a": 0.0 - calibration.current_offset_a},

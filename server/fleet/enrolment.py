@@ -14,6 +14,8 @@ from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
 from packwatch.server.broker.base import Broker, Login
 from packwatch.server.broker.keys import hash_key, new_key
+from packwatch.server.control.models import start_control_afresh
+from packwatch.server.control.policy import Window
 from packwatch.server.errors import Conflict, Invalid
 from packwatch.server.estimation.methods import method_class
 from packwatch.server.fleet.models import ENROLLED, Device, find_device, next_revision, profile_content
@@ -32,7 +34,7 @@ from packwatch.server.store import work
 from packwatch.server.store.database import Lock, driver, lock_until_commit
 
 MAX_BULK = 10_000
-NO_BEARING_ON_ESTIMATES = {"name", "site", "control", "publish_estimate", "learn"}
+NO_BEARING_ON_ESTIMATES = {"name", "site", "control", "publish_estimate", "learn", *Window.__dataclass_fields__}
 NO_BEARING_ON_FITS = NO_BEARING_ON_ESTIMATES | {"method", "compare", "initial_soc_pct"}
 EVERY_ADDRESS = ("0.0.0.0", "::")
 
@@ -79,6 +81,8 @@ def change_device(call: Call, device_id: str, change: DeviceChange) -> DeviceDet
     _check_settings(device)
     if changed:
         audit.record(call, "device.change", device.id, before=before, after=_for_audit(device, changed))
+    if "control" in changed:
+        start_control_afresh(call.session, device, call.now)
     if set(changed) - NO_BEARING_ON_FITS:
         start_learning_afresh(call.session, device)
     if set(changed) - NO_BEARING_ON_ESTIMATES:
@@ -152,6 +156,8 @@ def _stored_profile(content: ProfileContent | None) -> dict[str, Any] | None:
 
 
 def _check_settings(device: Device) -> None:
+    if device.soc_max_pct - device.soc_min_pct < 2 * device.soc_hysteresis_pct:
+        raise Invalid("soc_max_pct must lie above soc_min_pct by at least twice soc_hysteresis_pct")
     pack = device.pack()
     if pack.profile.chemistry != device.chemistry:
         raise Invalid(f"the profile is for {pack.profile.chemistry} cells, but the chemistry is {device.chemistry}")

@@ -1,6 +1,6 @@
 """The tables that describe devices."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import msgspec
@@ -18,6 +18,7 @@ from packwatch.server.store.database import Lock, Model, lock_until_commit
 # A node is offline after this many of its own reporting periods of silence.
 SILENT_PERIODS = 3
 LEAST_SILENCE_S = 30.0
+LEAST_FRESHNESS_S = 60.0  # allows for a node's clock that is somewhat off
 UNKNOWN_PERIOD_S = 300.0  # the slowest default among common firmware
 
 
@@ -44,6 +45,11 @@ class Device(Model):
     current_offset_a: Mapped[float]
     voltage_scale: Mapped[float]
     voltage_offset_v: Mapped[float]
+    soc_min_pct: Mapped[float]
+    soc_max_pct: Mapped[float]
+    soc_hysteresis_pct: Mapped[float]
+    dwell_s: Mapped[float]
+    full_charge_every_days: Mapped[float]
     publish_estimate: Mapped[bool]
     simulated: Mapped[bool]
     key_hash: Mapped[str | None]
@@ -129,12 +135,32 @@ class MessageProblem(Model):
     reason: Mapped[str]
 
 
+def freshness_s(period_s: float | None) -> float:
+    """How old a reading may be and still show the present."""
+    return max(SILENT_PERIODS * (period_s or 0.0), LEAST_FRESHNESS_S)
+
+
+def _periods(least_s: float) -> ColumnElement[timedelta]:
+    period_s = func.coalesce(DeviceStatus.period_s, UNKNOWN_PERIOD_S)
+    return func.make_interval(0, 0, 0, 0, 0, 0, func.greatest(period_s * SILENT_PERIODS, least_s))
+
+
+def patience() -> ColumnElement[timedelta]:
+    """How long a node may be silent and still be online."""
+    return _periods(LEAST_SILENCE_S)
+
+
+def stale_from() -> ColumnElement[datetime]:
+    """When the newest reading stops showing the present."""
+    return DeviceStatus.reading_ts + _periods(LEAST_FRESHNESS_S)
+
+
 def silent_from() -> ColumnElement[datetime]:
     """When a node counts as offline unless more is heard. Needs outer joins of DeviceStatus and Announcement."""
-    period_s = func.coalesce(DeviceStatus.period_s, UNKNOWN_PERIOD_S)
-    patience = func.make_interval(0, 0, 0, 0, 0, 0, func.greatest(period_s * SILENT_PERIODS, LEAST_SILENCE_S))
     said_goodbye = ~Announcement.online & func.coalesce(Announcement.at >= DeviceStatus.seen_at, True)
-    return case((said_goodbye, Announcement.at), else_=func.greatest(DeviceStatus.seen_at, Announcement.at) + patience)
+    return case(
+        (said_goodbye, Announcement.at), else_=func.greatest(DeviceStatus.seen_at, Announcement.at) + patience()
+    )
 
 
 def is_online(now: datetime) -> ColumnElement[bool]:

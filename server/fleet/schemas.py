@@ -33,6 +33,7 @@ def _whole(value: object) -> object:
 DeviceId = Annotated[str, AfterValidator(_device_id), Field(json_schema_extra={"pattern": f"^{DEVICE_ID.pattern}$"})]
 Chemistry = Annotated[str, one_of(CHEMISTRIES)]
 MethodName = Annotated[str, one_of(METHODS)]
+MethodNames = Annotated[list[MethodName], Field(max_length=len(METHODS)), AfterValidator(lambda v: sorted({*v}))]
 Cells = Annotated[int, Field(ge=1, le=MAX_CELLS)]
 CapacityAh = Annotated[float, Field(ge=0.001, le=1e6)]
 ProfileContent = dict[str, Any] | Annotated[str, StringConstraints(max_length=1_000_000)]
@@ -45,10 +46,17 @@ class DeviceSettings(Input):
     """Shown on the pages; the id if empty."""
     site: Label = ""
     control: Control = Control.OFF
+    soc_min_pct: float = Field(default=20, ge=0, le=100)
+    """Automatic control keeps the SOC between this and `soc_max_pct`."""
+    soc_max_pct: float = Field(default=90, ge=0, le=100)
+    soc_hysteresis_pct: float = Field(default=5, ge=0.5, le=25)
+    """How far the SOC must come back before a relay closes again."""
+    dwell_s: float = Field(default=300, ge=0, le=86_400)
+    """The least time between two switchings of a relay. Protections do not wait for it."""
+    full_charge_every_days: float = Field(default=14, ge=0, le=365)
+    """How often automatic control lets the pack charge fully; 0 for never."""
     method: MethodName = DEFAULT_METHOD
-    compare: Annotated[
-        list[MethodName], Field(max_length=len(METHODS)), AfterValidator(lambda names: sorted({*names}))
-    ] = []
+    compare: MethodNames = Field(default_factory=list)
     """Further methods to run beside it; ask for their results with `/estimates?method=`."""
     learn: bool = True
     """Refit the profile or the compensators from the pack's own history."""
@@ -107,6 +115,11 @@ class DeviceView(Output):
     format: str
     topic_prefix: str
     control: Control
+    soc_min_pct: float
+    soc_max_pct: float
+    soc_hysteresis_pct: float
+    dwell_s: float
+    full_charge_every_days: float
     method: str
     compare: list[str]
     learn: bool

@@ -19,7 +19,7 @@ from packwatch.server.ingest.writer import Directory, write
 from packwatch.server.runtime.endpoints import Endpoints
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import DATABASE_ERRORS, Driver, connect, describe, open_engine
-from packwatch.server.store.heartbeats import Pulse
+from packwatch.server.store.heartbeats import LISTENING_SINCE, Pulse
 
 BATCH_WAIT_S = 0.1
 RETRY_S = 1.0
@@ -73,7 +73,7 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: 
 def _serve(
     connection: Driver, intake: Intake, ingest: Ingest, pending: list[Message], stop: threading.Event, clock: Clock
 ) -> None:
-    pulse = Pulse("ingest")
+    pulse, listening_since = Pulse("ingest"), clock()
     while True:
         stopping = stop.is_set()
         if not pending:
@@ -84,7 +84,9 @@ def _serve(
             pending.clear()
         for topic, payload in ingest.receipts.due(connection, clock()):
             intake.client.publish(topic, payload)
-        pulse.beat(connection, clock(), intake.problem, ingest.totals)
+        if intake.problem:
+            listening_since = clock()
+        pulse.beat(connection, clock(), intake.problem, {**ingest.totals, LISTENING_SINCE: listening_since.timestamp()})
         if stopping:
             return
 

@@ -33,6 +33,7 @@ class Lock(IntEnum):
     LOGIN = 0x5057_0006
     HOUSEKEEPING = 0x5057_0007
     LEARNING = 0x5057_0008
+    NOTIFICATIONS = 0x5057_0009  # 0 for composing, and else a channel
 
 
 class Model(DeclarativeBase):
@@ -72,7 +73,9 @@ def lock_until_commit(session: Session, lock: Lock, which: int = 0) -> None:
     session.execute(select(func.pg_advisory_xact_lock(int(lock), which)))
 
 
-def among(column: InstrumentedAttribute[int], keys: Iterable[int]) -> ColumnElement[bool]:
+def among(
+    column: InstrumentedAttribute[int] | InstrumentedAttribute[int | None], keys: Iterable[int]
+) -> ColumnElement[bool]:
     """Like IN, but with one parameter however many the keys are."""
     return column == any_(literal(list(keys), ARRAY(BigInteger)))
 

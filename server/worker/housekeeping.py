@@ -10,6 +10,7 @@ EVERY = timedelta(minutes=5)
 RECENT_CHECKPOINTS = 3  # besides these, the first of each day stays, so late readings replay a day at most
 ERASE_AFTER = timedelta(minutes=1)  # by then, ingest and the worker have let go of a removed device
 NUMBERS_KEPT = timedelta(days=90)
+NOTIFICATIONS_KEPT = timedelta(days=90)
 
 PER_DEVICE = (
     "readings",
@@ -17,6 +18,11 @@ PER_DEVICE = (
     "comparisons",
     "fits",
     "fit_attempts",
+    "alarms",
+    "alarm_rules",
+    "alarm_timers",
+    "commands",
+    "control_plans",
     "rollups",
     "checkpoints",
     "reading_numbers",
@@ -36,6 +42,7 @@ def tidy(connection: Driver, now: datetime) -> None:
         _thin_checkpoints(connection)
         _erase_removed_devices(connection, now)
         connection.execute("DELETE FROM reading_numbers WHERE last_ts < %s", (now - NUMBERS_KEPT,))
+        connection.execute("DELETE FROM notifications WHERE created_at < %s", (now - NOTIFICATIONS_KEPT,))
         connection.execute("DELETE FROM heartbeats WHERE backend_pid NOT IN (SELECT pid FROM pg_stat_activity)")
     finally:
         if not connection.broken:

@@ -4,15 +4,20 @@ import math
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import datetime
 
+import numpy as np
 from sqlalchemy import Text, cast, func, select
 from sqlalchemy.orm import Session
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.server.alarms.models import RuleBook, open_conditions
+from packwatch.server.alarms.sentry import Sentry
+from packwatch.server.control.automatic import Pilot, load_pilots
 from packwatch.server.estimation.screen import Screen
 from packwatch.server.fleet.models import ENROLLED, Device, DeviceStatus
 from packwatch.server.learning.models import Fit, FitState
-from packwatch.server.store.database import among
+from packwatch.server.store.database import among, driver
 from packwatch.server.worker.tracker import Setup, Tracker
 
 # The reporting period rises at once, though by no more than this, so that one outage does not make the node look slow.
@@ -23,6 +28,8 @@ PERIOD_DECAY = 0.1
 @dataclass(slots=True)
 class Followed:
     setup: Setup
+    sentry: Sentry
+    pilot: Pilot | None  # under automatic control
     newest_s: float = -math.inf  # the newest reading that any worker has looked at
     seen_s: float = math.nan
     period_s: float = math.nan
@@ -49,7 +56,7 @@ class Roster:
         self.devices: dict[int, Followed] = {}
         self._revision: int | None = None
 
-    def update(self, session: Session, wanted: Collection[int]) -> dict[int, str]:
+    def update(self, session: Session, wanted: Collection[int], now: datetime) -> dict[int, str]:
         """Forget devices whose settings changed, and load the wanted ones. Returns why some cannot be followed."""
         if self._revision is None:
             self._revision = session.scalar(select(func.max(Device.revision))) or 0
@@ -63,14 +70,25 @@ class Roster:
             select(Device, DeviceStatus)
             .outerjoin(DeviceStatus, DeviceStatus.device == Device.pk)
             .where(ENROLLED, among(Device.pk, missing))
-        )
-        fits = _applied_fits(session, missing)
+        ).all()
+        fits, pilots = _applied_fits(session, missing), load_pilots(session, [device for device, _ in rows], now)
+        rule_book, conditions = RuleBook(session, missing), open_conditions(session, missing)
+        saved = driver(session).execute("SELECT device, state FROM alarm_timers WHERE device = ANY(%s)", (missing,))
+        timers = {pk: np.frombuffer(state, "<f8") for pk, state in saved}
         failures = {}
         for device, status in rows:
+            pk = device.pk
             try:
-                self.devices[device.pk] = _follow(Setup.of(device, fits[device.pk]), status)
+                setup = Setup.of(device, fits[pk])
             except PackwatchError as error:
-                failures[device.pk] = str(error)
+                failures[pk] = str(error)
+                continue
+            sentry = Sentry(pk, rule_book.rules_of(device), device.capacity_ah, conditions[pk].values(), timers.get(pk))
+            followed = self.devices[pk] = Followed(setup, sentry, pilots.get(pk))
+            if status:
+                followed.newest_s = status.reading_ts.timestamp()
+                followed.seen_s = status.seen_at.timestamp() if status.seen_at else math.nan
+                followed.period_s = status.period_s or math.nan
         return failures
 
 
@@ -82,12 +100,3 @@ def _applied_fits(session: Session, devices: list[int]) -> dict[int, list[tuple[
     ):
         fits[pk].append((after.timestamp(), profile))
     return fits
-
-
-def _follow(setup: Setup, status: DeviceStatus | None) -> Followed:
-    followed = Followed(setup)
-    if status:
-        followed.newest_s = status.reading_ts.timestamp()
-        followed.seen_s = status.seen_at.timestamp() if status.seen_at else math.nan
-        followed.period_s = status.period_s or math.nan
-    return followed

@@ -5,17 +5,21 @@ import threading
 import time
 from collections.abc import Callable
 
+import numpy as np
 from paho.mqtt.client import Client
 from sqlalchemy import Engine
 
 from packwatch.devices.calibration import AS_REPORTED
 from packwatch.devices.presets import preset
 from packwatch.devices.series import Series
+from packwatch.server.alarms.rules import default_rules
+from packwatch.server.alarms.watch import Watch
 from packwatch.server.clock import Clock, system_clock
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pipeline import Sheet
 from packwatch.server.estimation.rollup import samples
 from packwatch.server.learning import schedule
+from packwatch.server.notifications import delivering
 from packwatch.server.runtime.endpoints import Endpoints
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import DATABASE_ERRORS, connect, describe, open_engine
@@ -46,6 +50,10 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: 
         if due:
             schedule.fit_in_subprocess(endpoints.database_url)
 
+    def notify() -> None:
+        delivering.notify(engine, clock)
+
+    _beside(notify, delivering.LOOK_EVERY_S, stop)
     _beside(learn, schedule.LOOK_EVERY_S, stop)
     _beside(tidy, housekeeping.EVERY.total_seconds(), stop)
     try:
@@ -67,7 +75,7 @@ def _work(engine: Engine, client: Client, stop: threading.Event, clock: Clock) -
             worker = Worker(connection)
             while not stop.is_set():
                 started_s = time.monotonic()
-                for topic, payload in worker.run_pass(clock()):
+                for topic, payload in worker.run_pass(clock(), can_send=client.is_connected()):
                     client.publish(topic, payload)
                 if not worker.busy:
                     stop.wait(PASS_EVERY_S - (time.monotonic() - started_s))
@@ -97,5 +105,7 @@ def _compile() -> None:
     setup = Setup(0, "warm-up", Pack(preset("lfp"), 1.0, 1), AS_REPORTED)
     tracker, sheet = Tracker(setup), Sheet.of(Series.of([0.0], cells_v=[[3.3]]), len(setup.methods))
     tracker.estimate(sheet, 0, 1)
-    tracker.tally(sheet.series.time_s, samples(sheet.series, sheet.outputs[0], sheet.series.soc_ref), 0, 1)
+    rows = samples(sheet.series, sheet.outputs[0], sheet.series.soc_ref)
+    tracker.tally(sheet.series.time_s, rows, 0, 1)
     tracker.report()
+    list(Watch(default_rules("lfp"), 1.0).advance(sheet.series.time_s, rows, np.ones((1, 2)), sheet.flags, 0, 1))

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
-import msgspec
 import numpy as np
 
 from packwatch.devices.errors import PackwatchError
@@ -14,13 +13,14 @@ from packwatch.devices.series import Floats
 from packwatch.server.estimation.method import OUTPUTS, SOC_PCT
 from packwatch.server.estimation.pipeline import Sheet
 from packwatch.server.estimation.rollup import CHANNELS, Bucket, samples
-from packwatch.server.estimation.screen import Screen
+from packwatch.server.estimation.screen import Flags, Screen
 from packwatch.server.store import columns, work
 from packwatch.server.store.columns import MICROSECOND, Batch
 from packwatch.server.store.database import Driver
 from packwatch.server.store.work import Job
 from packwatch.server.worker import checkpoints, results
 from packwatch.server.worker.roster import Followed
+from packwatch.server.worker.supervision import Supervision
 from packwatch.server.worker.tracker import COUNTING, Tracker
 
 # Devices that keep up share one budget, and those that are behind another, so a long replay delays no live pack.
@@ -28,7 +28,6 @@ BUDGET_CELL_READINGS = 400_000
 LEAST_CELLS_COUNTED = 16  # a reading costs about this much before its first cell
 LEAST_ROWS = 8
 RETRY_AFTER = timedelta(minutes=1)
-FRESH_S = 120.0  # an estimate older than this is not sent to the node
 
 Span = tuple[Followed, int, int]  # a device, with its first row and the one after its last
 
@@ -39,7 +38,7 @@ class Turn:
     def __init__(self, connection: Driver, devices: dict[int, Followed], jobs: dict[int, Job], now: datetime) -> None:
         self.readings = 0
         self.caught_up: list[int] = []
-        self.messages: list[tuple[str, bytes]] = []  # to publish after the commit
+        self.supervision = Supervision(now)
         self.unfinished: dict[int, Job] = {}
         self._connection, self._devices, self._jobs, self._now = connection, devices, jobs, now
         self._errors: dict[int, str] = {}
@@ -95,7 +94,9 @@ class Turn:
         if spans:
             rows = samples(sheet.series, sheet.outputs[0], _counted(sheet, spans))
             self._keep(batch, sheet, rows, spans, trackers)
-            self._present(batch, rows, [s for s in spans if trackers[s[0].setup.pk].cursor_s >= s[0].newest_s])
+            self._present(
+                batch, sheet.flags, rows, [s for s in spans if trackers[s[0].setup.pk].cursor_s >= s[0].newest_s]
+            )
         cut_short = {followed.setup.pk for followed, start, stop in spans if stop - start >= limit}
         for followed in group:
             self._settle(followed, followed.setup.pk in cut_short)
@@ -128,24 +129,23 @@ class Turn:
         results.write_rollups(self._connection, closed)
         checkpoints.save(self._connection, due)
 
-    def _present(self, batch: Batch, rows: Floats, spans: list[Span], *, estimated: bool = True) -> None:
-        """Make the last row of each span its device's present state."""
+    def _present(self, batch: Batch, flags: Flags, rows: Floats, spans: list[Span], *, estimated: bool = True) -> None:
+        """Supervise the rows that are new, and make the last row of each span its device's present state."""
         if not spans:
             return
-        last = [stop - 1 for _, _, stop in spans]
+        time_s, last = batch.series.time_s, [stop - 1 for _, _, stop in spans]
         soh_pct = [f.tracker.soh_pct if f.tracker and estimated else math.nan for f, _, _ in spans]
         values = np.column_stack((rows[last, : len(CHANNELS)], soh_pct, _last_known(batch.relays, spans)))
-        for (followed, _, _), time_s, status in zip(spans, batch.series.time_s[last].tolist(), values, strict=True):
-            followed.newest_s = time_s
-            if followed.setup.estimate_topic and self._now.timestamp() - time_s < FRESH_S:
-                self._tell_node(followed.setup.estimate_topic, time_s, status)
+        for (followed, start, stop), status in zip(spans, values.tolist(), strict=True):
+            if time_s.item(start) <= followed.newest_s:
+                start += int(time_s[start:stop].searchsorted(followed.newest_s, "right"))
+            if start == stop:
+                continue
+            followed.newest_s = time_s.item(stop - 1)
+            self.supervision.observe(followed, batch, rows, flags, start, stop)
+            if followed.newest_s >= self._jobs[followed.setup.pk].until_s:
+                self.supervision.arrive(followed, status)
         results.write_status(self._connection, [followed for followed, _, _ in spans], values)
-
-    def _tell_node(self, topic: str, time_s: float, status: Floats) -> None:
-        names = ("soc_pct", "soc_sigma_pct", "soh_pct")
-        estimate = {name: round(status.item(results.STATUS.index(name)), 2) for name in names}
-        if not math.isnan(estimate["soc_pct"]):
-            self.messages.append((topic, msgspec.json.encode({"ts": time_s} | estimate)))
 
     def _settle(self, followed: Followed, cut_short: bool) -> None:
         pk, tracker = followed.setup.pk, followed.tracker
@@ -173,7 +173,7 @@ class Turn:
             followed.standby = followed.standby or Screen(followed.setup.pack, followed.setup.calibration)
             followed.standby.advance(sheet.series, start, stop, sheet.flags)
         unknown = np.full((len(sheet.series), OUTPUTS), np.nan)
-        self._present(batch, samples(sheet.series, unknown, unknown[:, SOC_PCT]), spans, estimated=False)
+        self._present(batch, sheet.flags, samples(sheet.series, unknown, unknown[:, SOC_PCT]), spans, estimated=False)
 
     def _fail(self, followed: Followed, error: Exception) -> None:
         """Whatever goes wrong with one device must not stop the others."""

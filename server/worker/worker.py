@@ -7,6 +7,10 @@ from itertools import islice
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
+from packwatch.server.alarms import silence
+from packwatch.server.alarms.book import Book
+from packwatch.server.control import dispatch
+from packwatch.server.estimation.findings import REVERSED_CURRENT
 from packwatch.server.store import work
 from packwatch.server.store.columns import MICROSECOND
 from packwatch.server.store.database import Driver, driver
@@ -29,23 +33,31 @@ class Worker:
         self._pulse = Pulse("worker")
         self._shards: Shards | None = None
         self._rebalanced_at: datetime | None = None
+        self._swept_at: datetime | None = None
         self._owed_reports: dict[int, None] = {}  # in the order of their turn
 
-    def run_pass(self, now: datetime) -> list[tuple[str, bytes]]:
+    def run_pass(self, now: datetime, *, can_send: bool = True) -> list[tuple[str, bytes]]:
         """Do a bounded amount of the waiting work, commit it, and return the messages to publish."""
         with Session(self._connection) as session, session.begin():
             connection = driver(session)
-            jobs = work.take(connection, self._hold_shards(connection, now), now)
+            shards = self._hold_shards(connection, now)
+            jobs = work.take(connection, shards, now)
             # In this order, so that the settings are at least as new as the change that made a job.
-            errors = self._roster.update(session, jobs)
+            errors = self._roster.update(session, jobs, now)
             turn = Turn(connection, self._roster.devices, jobs, now)
             turn.run(errors)
             self._owed_reports |= dict.fromkeys(turn.caught_up)
-            self._report(connection)
+            book = turn.supervision.book
+            self._report(connection, book)
+            if self._swept_at is None or abs(now - self._swept_at) >= silence.EVERY:
+                self._swept_at = now
+                silence.sweep(session, book, shards, now)
+                dispatch.forgive(session, book, shards, now)
+            publications = turn.supervision.conclude(session, shards, can_send=can_send)
             self.totals["readings"] += turn.readings
             self._pulse.beat(connection, now, None, self.totals)
         self.busy = bool(turn.unfinished)
-        return turn.messages
+        return publications
 
     def save(self) -> None:
         """Spare the next start its replay."""
@@ -65,14 +77,19 @@ class Worker:
                 work.add(connection, {pk: work.Job(round(s + MICROSECOND, 6)) for pk, s in stale.items()}, now)
         return self._shards.held
 
-    def _report(self, connection: Driver) -> None:
+    def _report(self, connection: Driver, book: Book) -> None:
         """Write some of the reports that are owed, and with each the rollup buckets that are still open."""
         reports, buckets = [], []
         for pk in list(islice(self._owed_reports, REPORTS_PER_PASS)):
             del self._owed_reports[pk]
             followed = self._roster.devices.get(pk)
             if followed and followed.tracker and not followed.behind:
-                reports.append((pk, followed.tracker.cursor_s, followed.tracker.report().as_document()))
+                report, sentry = followed.tracker.report(), followed.sentry
+                reports.append((pk, followed.tracker.cursor_s, report.as_document()))
+                if report.usage.recent_current_a is not None:
+                    sentry.watch.inform(report.cells, any(f.code == REVERSED_CURRENT for f in report.findings))
+                if sentry.open:
+                    sentry.record(book, followed.newest_s)
                 buckets += [(pk, bucket) for bucket in followed.tracker.rollups.open_buckets()]
         results.write_reports(connection, reports)
         results.write_rollups(connection, buckets)

@@ -1,0 +1,1 @@
+"""Alarms: rules, their evaluation in reading time, and their history."""

@@ -1,0 +1,122 @@
+"""The kinds of alarm, and how each is put into words."""
+
+from dataclasses import dataclass
+from enum import StrEnum, auto
+
+
+class Severity(StrEnum):
+    WARNING = auto()
+    CRITICAL = auto()
+
+
+class Kind(StrEnum):
+    CELL_OVER_VOLTAGE = auto()
+    CELL_UNDER_VOLTAGE = auto()
+    CHARGE_OVER_CURRENT = auto()
+    DISCHARGE_OVER_CURRENT = auto()
+    OVER_TEMPERATURE = auto()
+    CHARGING_BELOW_FREEZING = auto()
+    FAST_TEMPERATURE_RISE = auto()
+    IMBALANCE = auto()
+    LOW_SOC = auto()
+    LOW_HEALTH = auto()
+    CELL_SELF_DISCHARGE = auto()
+    CELL_RESISTANCE = auto()
+    BMS_FAULT = auto()
+    SENSOR_FAULT = auto()
+    CELL_MISSING = auto()
+    BMS_NOT_ANSWERING = auto()
+    NODE_OFFLINE = auto()
+    STALE_DATA = auto()
+    RELAY_NOT_OBEYING = auto()
+    RELAY_CONDUCTING = auto()
+
+
+@dataclass(frozen=True)
+class Meaning:
+    title: str
+    text: str  # with {cell}, {value}, {limit} and {subject}
+    unit: str | None = None  # of the rule's levels; None for a kind that is simply so or not
+    falling: bool = False  # low values are the bad ones
+
+    @property
+    def alarm_unit(self) -> str | None:
+        """Rules give currents in C, so that one rule suits packs of any size. Alarms give amperes."""
+        return "A" if self.unit == "C" else self.unit
+
+
+MEANINGS = {
+    Kind.CELL_OVER_VOLTAGE: Meaning("Cell over-voltage", "{cell} reached {value:.3f} V; the limit is {limit:g} V", "V"),
+    Kind.CELL_UNDER_VOLTAGE: Meaning(
+        "Cell under-voltage", "{cell} fell to {value:.3f} V; the limit is {limit:g} V", "V", falling=True
+    ),
+    Kind.CHARGE_OVER_CURRENT: Meaning(
+        "Charge over-current", "The charge current reached {value:.1f} A; the limit is {limit:g} A", "C"
+    ),
+    Kind.DISCHARGE_OVER_CURRENT: Meaning(
+        "Discharge over-current", "The discharge current reached {value:.1f} A; the limit is {limit:g} A", "C"
+    ),
+    Kind.OVER_TEMPERATURE: Meaning("Too hot", "The pack reached {value:.1f} °C; the limit is {limit:g} °C", "°C"),
+    Kind.CHARGING_BELOW_FREEZING: Meaning(
+        "Charging too cold", "The pack was charged at {value:.1f} °C; the limit is {limit:g} °C", "°C", falling=True
+    ),
+    Kind.FAST_TEMPERATURE_RISE: Meaning(
+        "Heating fast", "The temperature rose by {value:.1f} °C a minute; the limit is {limit:g}", "°C/min"
+    ),
+    Kind.IMBALANCE: Meaning(
+        "Cell imbalance", "{cell} stood out, with {value:.3f} V between the cells; the limit is {limit:g} V", "V"
+    ),
+    Kind.LOW_SOC: Meaning("Low charge", "The charge fell to {value:.0f}%; the limit is {limit:g}%", "%", falling=True),
+    Kind.LOW_HEALTH: Meaning(
+        "Low health", "The pack holds {value:.0f}% of its rated capacity; the limit is {limit:g}%", "%", falling=True
+    ),
+    Kind.CELL_SELF_DISCHARGE: Meaning(
+        "Cell losing charge",
+        "{cell} loses at least {value:.2f}% a day more than its neighbours; the limit is {limit:g}%",
+        "%/day",
+    ),
+    Kind.CELL_RESISTANCE: Meaning(
+        "High cell resistance",
+        "{cell} has {value:.1f} times the resistance of its neighbours; the limit is {limit:g}",
+        "times",
+    ),
+    Kind.BMS_FAULT: Meaning("BMS fault", "The BMS reports: {subject}"),
+    Kind.SENSOR_FAULT: Meaning("Sensor fault", "{subject}"),
+    Kind.CELL_MISSING: Meaning("Cell missing", "{cell} is missing from the readings"),
+    Kind.BMS_NOT_ANSWERING: Meaning("BMS not answering", "The node is online, but its values are frozen or empty"),
+    Kind.NODE_OFFLINE: Meaning("Node offline", "The node has stopped reporting"),
+    Kind.STALE_DATA: Meaning("Control paused", "Automatic control sends nothing, because it has no fresh readings"),
+    Kind.RELAY_NOT_OBEYING: Meaning("Relay did not obey", "The {subject} relay did not follow a command"),
+    Kind.RELAY_CONDUCTING: Meaning(
+        "Relay conducts while open", "The {subject} relay is reported open, yet current flows"
+    ),
+}
+
+SENSOR_FAULTS = {
+    "sense_wire": "{cell} reads next to nothing while the pack does not; check its sense wire",
+    "current": "The current is no longer reported",
+    "temperature": "No temperature is reported any more",
+    "sign": "The current's sign seems to be reversed",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Condition:
+    """Something that is wrong now. A device has one open alarm for each kind and subject."""
+
+    kind: Kind
+    severity: Severity
+    subject: str = ""
+    cell: int | None = None
+    value: float | None = None  # the worst so far
+    limit: float | None = None
+
+    @property
+    def key(self) -> tuple[Kind, str]:
+        return self.kind, self.subject
+
+    @property
+    def message(self) -> str:
+        text = SENSOR_FAULTS[self.subject] if self.kind is Kind.SENSOR_FAULT else MEANINGS[self.kind].text
+        cell = f"Cell {self.cell}" if self.cell else "The mean cell"
+        return text.format(cell=cell, value=self.value, limit=self.limit, subject=self.subject)

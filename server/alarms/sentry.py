@@ -1,0 +1,51 @@
+"""All that watches one device's readings, and the alarms that it has open."""
+
+from collections.abc import Iterable
+
+from packwatch.devices.series import Floats
+from packwatch.server.alarms.bms_faults import BmsFaults
+from packwatch.server.alarms.book import Book
+from packwatch.server.alarms.kinds import Condition, Kind
+from packwatch.server.alarms.measures import CHECKS
+from packwatch.server.alarms.rules import Rules
+from packwatch.server.alarms.watch import Watch
+from packwatch.server.clock import from_unix
+from packwatch.server.estimation.screen import Flags
+from packwatch.server.store.columns import Batch
+
+FROM_READINGS = {kind for kind, _ in CHECKS} | {Kind.BMS_FAULT}
+
+
+class Sentry:
+    """It sees each reading once, in order, and is never rewound. So a recomputation raises nothing."""
+
+    def __init__(
+        self, device: int, rules: Rules, capacity_ah: float, standing: Iterable[Condition], timers: Floats | None
+    ) -> None:
+        self.rules = rules
+        self.open = {condition.key: condition for condition in standing if condition.kind in FROM_READINGS}
+        self.watch = Watch(rules, capacity_ah, self.open.values(), timers)
+        self.timers_saved = timers is not None
+        self._device = device
+        self._faults = BmsFaults(rules[Kind.BMS_FAULT], self.open.values())
+        self._in_step = not self.open  # a changed rule may have ended an alarm, which no reading would show
+
+    def observe(self, book: Book, batch: Batch, rows: Floats, flags: Flags, start: int, stop: int) -> None:
+        time_s = batch.series.time_s
+        if not self._in_step:
+            self.record(book, time_s.item(start))
+        for at_s in self.watch.advance(time_s, rows, batch.relays, flags, start, stop):
+            self.record(book, at_s)
+        for at_s in self._faults.advance(time_s, batch.faults, start, stop):
+            self.record(book, at_s)
+
+    def record(self, book: Book, at_s: float) -> None:
+        """Write down what differs from the open alarms, a worse value included."""
+        self._in_step = True
+        now = {condition.key: condition for condition in (*self.watch.conditions(), *self._faults.conditions())}
+        for key in self.open.keys() - now.keys():
+            book.ends(self._device, key, from_unix(at_s))
+        for key, condition in now.items():
+            if self.open.get(key) != condition:
+                book.stands(self._device, condition, from_unix(at_s))
+        self.open = now

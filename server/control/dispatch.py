@@ -1,0 +1,92 @@
+"""Sends the commands that are under way, and ends them by the node's report or by their time."""
+
+from collections.abc import Collection, Mapping
+from datetime import datetime, timedelta
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from packwatch.firmware_bridge import native
+from packwatch.server.alarms.book import Book
+from packwatch.server.alarms.kinds import Condition, Kind, Severity
+from packwatch.server.alarms.models import OPEN, Alarm, RuleBook, open_conditions
+from packwatch.server.control import policy
+from packwatch.server.control.models import UNDER_WAY, Command, CommandState, last_commands
+from packwatch.server.fleet.models import Device, DeviceStatus
+from packwatch.server.fleet.schemas import Control
+from packwatch.server.store.work import SHARDS
+
+# Commands go at QoS 0, so that no broker keeps one for later. One that the node's reports do not follow goes again.
+RESEND_AFTER = timedelta(seconds=10)
+
+Reports = Mapping[int, tuple[bool | None, bool | None]]  # by device, the relays in a fresh reading of this pass
+Publication = tuple[str, bytes]
+
+
+def dispatch(
+    session: Session, book: Book, shards: Collection[int], reports: Reports, now: datetime, *, can_send: bool
+) -> list[Publication]:
+    """Returns what to publish once the transaction has committed."""
+    rows = session.execute(
+        select(Command, Device, DeviceStatus.seen_at)
+        .join(Device, Device.pk == Command.device)
+        .outerjoin(DeviceStatus, DeviceStatus.device == Device.pk)
+        .where(UNDER_WAY, (Command.device % SHARDS).in_(shards))
+        .order_by(Command.pk)
+        .with_for_update(of=Command)
+    ).all()
+    if not rows:
+        return []
+    conditions = open_conditions(session, {device.pk for _, device, _ in rows})
+    newest = {(command.device, command.relay): command for command, _, _ in rows}
+    publications = []
+    for command, device, seen_at in rows:
+        reported = _reported(reports, device.pk, command.relay)
+        heard_since = command.sent_at is not None and seen_at is not None and seen_at > command.sent_at
+        forbidden = command.closed and command.relay in policy.protections(conditions[device.pk].values())
+        withdrawn = device.control == Control.OFF or device.deleted_at or newest[device.pk, command.relay] != command
+        if heard_since and reported == command.closed:
+            _end(command, CommandState.CONFIRMED, now)
+            book.ends(device.pk, (Kind.RELAY_NOT_OBEYING, command.relay), now)
+        elif forbidden or withdrawn:
+            _end(command, CommandState.SUPERSEDED, now)
+        elif now >= command.expires_at:
+            _end(command, CommandState.EXPIRED, now)
+            if command.sent_at and seen_at and seen_at > command.created_at + RESEND_AFTER / 2:
+                _blame_relay(session, book, command, device, now)
+        elif can_send and (command.sent_at is None or (device.pk in reports and now - command.sent_at >= RESEND_AFTER)):
+            command.state, command.sent_at = CommandState.SENT, now
+            expires_s = command.expires_at.timestamp()
+            publications.append(
+                native.command(device.topic_prefix, command.id, command.relay, command.closed, expires_s)
+            )
+    return publications
+
+
+def forgive(session: Session, book: Book, shards: Collection[int], now: datetime) -> None:
+    """Clear the alarms of relays that have followed their last command after all."""
+    rows = session.execute(
+        select(Alarm.subject, DeviceStatus)
+        .join(DeviceStatus, DeviceStatus.device == Alarm.device)
+        .where(OPEN, Alarm.kind == Kind.RELAY_NOT_OBEYING, (Alarm.device % SHARDS).in_(shards))
+    ).all()
+    commands = last_commands(session, [status.device for _, status in rows]) if rows else {}
+    for relay, status in rows:
+        if (command := commands.get((status.device, relay))) and getattr(status, f"{relay}_closed") == command.closed:
+            book.ends(status.device, (Kind.RELAY_NOT_OBEYING, relay), now)
+
+
+def _reported(reports: Reports, device: int, relay: str) -> bool | None:
+    return reports[device][policy.RELAYS.index(relay)] if device in reports else None
+
+
+def _end(command: Command, state: CommandState, now: datetime) -> None:
+    command.state, command.ended_at = state, now
+
+
+def _blame_relay(session: Session, book: Book, command: Command, device: Device, now: datetime) -> None:
+    """A relay that stays open may be the BMS protecting the pack, so only one that will not open can be critical."""
+    rule = RuleBook(session, [device.pk]).rules_of(device)[Kind.RELAY_NOT_OBEYING]
+    if rule.enabled:
+        severity = rule.severity if rule.severity and not command.closed else Severity.WARNING
+        book.stands(device.pk, Condition(Kind.RELAY_NOT_OBEYING, severity, command.relay), now)

@@ -1,0 +1,1 @@
+"""Telling people about alarms, through a queue in the database."""

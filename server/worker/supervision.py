@@ -1,0 +1,84 @@
+"""The part of a pass that concerns the present: alarms and relays, from readings that no pass has seen before."""
+
+import math
+from collections.abc import Collection
+from datetime import datetime
+
+import msgspec
+from sqlalchemy.orm import Session
+
+from packwatch.devices.series import Floats
+from packwatch.server.alarms.book import Book
+from packwatch.server.control import automatic, dispatch
+from packwatch.server.control.automatic import Situation
+from packwatch.server.control.dispatch import Publication
+from packwatch.server.estimation.screen import Flags
+from packwatch.server.fleet.models import freshness_s
+from packwatch.server.store.columns import Batch
+from packwatch.server.store.database import Driver, driver
+from packwatch.server.worker.results import STATUS
+from packwatch.server.worker.roster import Followed
+
+SOC, SIGMA, SOH, CHARGE, DISCHARGE = map(
+    STATUS.index, ("soc_pct", "soc_sigma_pct", "soh_pct", "charge_closed", "discharge_closed")
+)
+
+
+class Supervision:
+    def __init__(self, now: datetime) -> None:
+        self.book = Book(now)
+        self._now, self._now_s = now, now.timestamp()
+        self._reports: dict[int, tuple[bool | None, bool | None]] = {}
+        self._situations: list[Situation] = []
+        self._timers: list[Followed] = []
+        self._estimates: list[Publication] = []
+
+    def observe(self, followed: Followed, batch: Batch, rows: Floats, flags: Flags, start: int, stop: int) -> None:
+        """Take in a device's new rows of `rollup.samples`."""
+        sentry = followed.sentry
+        sentry.observe(self.book, batch, rows, flags, start, stop)
+        if sentry.watch.timing or sentry.timers_saved:
+            self._timers.append(followed)
+
+    def arrive(self, followed: Followed, status: list[float]) -> None:
+        """Take in the status after a device's new rows. Old ones move no relay."""
+        period_s = None if math.isnan(followed.period_s) else followed.period_s
+        if self._now_s - followed.newest_s > freshness_s(period_s):
+            return
+        charge, discharge = status[CHARGE], status[DISCHARGE]
+        reported = (None if charge != charge else charge > 0, None if discharge != discharge else discharge > 0)
+        self._reports[followed.setup.pk] = reported
+        if followed.setup.estimate_topic and not math.isnan(status[SOC]):
+            estimate = {STATUS[column]: round(status[column], 2) for column in (SOC, SIGMA, SOH)}
+            payload = msgspec.json.encode({"ts": followed.newest_s} | estimate)
+            self._estimates.append((followed.setup.estimate_topic, payload))
+        if followed.pilot:
+            conditions = followed.sentry.open.values()
+            self._situations.append(
+                Situation(followed.pilot, status[SOC], status[SIGMA], reported, conditions, period_s)
+            )
+
+    def conclude(self, session: Session, shards: Collection[int], *, can_send: bool) -> list[Publication]:
+        connection = driver(session)
+        self._save_timers(connection)
+        self.book.write(connection)  # first, since a command is checked against the alarms
+        automatic.steer(session, self._situations, self._now)
+        publications = dispatch.dispatch(session, self.book, shards, self._reports, self._now, can_send=can_send)
+        self.book.write(connection)
+        return publications + self._estimates
+
+    def _save_timers(self, connection: Driver) -> None:
+        running, ended = [], []
+        for followed in self._timers:
+            watch = followed.sentry.watch
+            followed.sentry.timers_saved = watch.timing
+            if watch.timing:
+                running.append((followed.setup.pk, watch.state.astype("<f8").tobytes()))
+            else:
+                ended.append(followed.setup.pk)
+        connection.cursor().executemany(
+            "INSERT INTO alarm_timers VALUES (%s, %b) ON CONFLICT (device) DO UPDATE SET state = excluded.state",
+            running,
+        )
+        if ended:
+            connection.execute("DELETE FROM alarm_timers WHERE device = ANY(%s)", (ended,))
