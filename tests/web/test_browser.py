@@ -1,26 +1,13 @@
-"""Chromium on a real server, with real MQTT."""
+"""The pages in Chromium: first on a real server with real MQTT, then on the bench."""
 
 import json
 import re
 
-import pytest
+from axe_playwright_python.sync_playwright import Axe
 from paho.mqtt.publish import single
 from playwright.sync_api import expect
 
-from tests.web.visitors import log_in, watch
-
-MARKUP = '<img src=x onerror="alert(1)">'
-
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture
-def page(chromium, server):
-    with chromium.new_context(base_url=server.url, timezone_id="Asia/Tokyo", locale="en-GB") as context:
-        page = context.new_page()
-        errors = watch(page)
-        yield page
-        assert not errors
+from tests.web.visitors import MARKUP, log_in, refresh, report
 
 
 def publish(server, device_id, key, payload):
@@ -30,7 +17,8 @@ def publish(server, device_id, key, payload):
     )
 
 
-def test_a_first_start_leads_to_a_pack_that_updates(server, page, wait_for):
+def test_a_first_start_leads_to_a_pack_that_updates(server, open_page, wait_for):
+    page = open_page(server.url)
     page.goto(wait_for(lambda: re.search(r"http\S+setup=\S+", server.output))[0])
     log_in(page, "ada")
     page.get_by_role("link", name="Enrol the first pack").click()
@@ -55,3 +43,109 @@ def test_a_first_start_leads_to_a_pack_that_updates(server, page, wait_for):
 
     page.goto("/docs")
     expect(page.locator("#reference")).to_contain_text("Enrol Device")
+
+
+def test_a_refresh_keeps_focus_text_and_scroll_and_filters_go_into_the_address(bench, browse):
+    for number in range(30):
+        bench.enrol(f"pack-{number}")
+    page = browse()
+    page.goto("/")
+    search = page.get_by_label("Search")
+    search.fill("pack")
+    page.wait_for_url(re.compile("q=pack&"))
+    search.evaluate("input => { input.value = 'pack-2'; scrollTo(0, 300); }")  # typed, and not yet sent
+    bench.enrol("pack-30")
+    refresh(page)
+    expect(page.locator(".packs tbody tr")).to_have_count(31)
+    expect(search).to_be_focused()
+    expect(search).to_have_value("pack-2")
+    assert page.evaluate("scrollY") == 300
+    search.press("End")
+    search.press("9")
+    expect(page.locator(".packs tbody tr")).to_have_count(1)
+    page.reload()
+    expect(page.locator(".packs tbody tr")).to_have_count(1)
+
+
+def test_a_zoom_fetches_the_detail_and_outlasts_a_refresh(bench, browse):
+    bench.enrol()
+    report(bench, minutes=60)
+    page = browse()
+    page.goto("/devices/shed")
+    page.get_by_role("button", name="1 h", exact=True).click()
+    caption = page.locator("[data-caption]")
+    expect(caption).to_have_text("1 Jun 2026, 09:00:00 to 1 Jun 2026, 10:00:00")  # the viewer is in Tokyo
+    plot = page.locator(".u-over").first
+    width = plot.bounding_box()["width"]
+    plot.drag_to(plot, source_position={"x": width * 0.26, "y": 40}, target_position={"x": width * 0.51, "y": 40})
+    page.mouse.move(0, 0)
+    zoomed = re.compile(r"09:15:\d\d to .* 09:30:\d\d")
+    expect(caption).to_have_text(zoomed)
+    report(bench, current_a=-7)
+    refresh(page)
+    expect(page.locator("#now")).to_contain_text("7.0 A")
+    expect(caption).to_have_text(zoomed)
+    page.reload()
+    expect(caption).to_have_text(zoomed)
+
+
+def test_a_lost_connection_and_an_expired_login_are_obvious(bench, browse):
+    page = browse()
+    page.goto("/")
+    banner = page.locator("#stale")
+    page.context.set_offline(True)
+    refresh(page)
+    expect(banner).to_contain_text("No connection to the server")
+    expect(page.get_by_text("Not live")).to_be_visible()
+    page.context.set_offline(False)
+    expect(banner).to_be_hidden()  # by the page's own next try
+    bench.wait(15 * 86_400)
+    refresh(page)
+    expect(banner).to_contain_text("Your login has expired")
+    banner.get_by_role("link").click()
+    log_in(page, "admin")
+    page.errors[:] = [
+        error for error in page.errors if not error.startswith(("htmx:", "Failed to load", "Response Status"))
+    ]
+
+
+def test_a_refusal_shows_in_its_form_and_keeps_what_was_typed(bench, browse):
+    bench.enrol()
+    page = browse("operator")
+    page.goto("/devices/shed/settings")
+    page.get_by_label("Site").fill("Hill farm")
+    page.get_by_label("Current scale").fill("0")
+    page.get_by_role("button", name="Save").click()
+    expect(page.locator(".form-error").first).to_contain_text("Current scale: Input should be greater")
+    page.errors[:] = [error for error in page.errors if "422" not in error]
+    page.get_by_label("Current scale").fill("2")
+    page.get_by_role("button", name="Save").click()
+    expect(page.locator(".heading")).to_contain_text("Hill farm")
+    expect(page.locator("#toast")).to_have_text("Saved.")
+    assert bench.get("/devices/shed")["current_scale"] == 2
+
+
+PAGES = (
+    *("/", "/enrol", "/account", "/login"),
+    *(f"/devices/shed{tab}" for tab in ("", "/health", "/connection", "/settings")),
+    *(f"/admin{tab}" for tab in ("", "/users", "/tokens", "/profiles", "/audit")),
+)
+
+
+def test_every_page_passes_axe_and_fits_a_phone(bench, browse):
+    bench.enrol(name=MARKUP, site=MARKUP, simulated=True)
+    bench.deliver(b"not json")
+    report(bench, minutes=5, cells_v=[3.3, 3.3, 3.9, 3.3], relays={"charge": False, "discharge": True}, balancing=[3])
+    page, axe, findings = browse(), Axe(), []
+    page.set_viewport_size({"width": 390, "height": 800})
+    for number, path in enumerate(PAGES):
+        page.emulate_media(color_scheme=("light", "dark")[number % 2])
+        assert page.goto(path).ok
+        assert page.evaluate("document.documentElement.scrollWidth") == 390, path
+        assert not page.locator("main img").count(), path
+        findings += [
+            (path, violation["id"], violation["nodes"][0]["html"])
+            for violation in axe.run(page).response["violations"]
+            if violation["impact"] in ("serious", "critical")
+        ]
+    assert findings == []

@@ -4,8 +4,14 @@ import html
 import re
 
 from fastapi.testclient import TestClient
+from playwright.sync_api import expect
+
+from tests.support.bench import reading
 
 PASSWORD = "correct horse"
+MARKUP = '<img src=x onerror="alert(1)">'
+
+expect.set_options(timeout=20_000)
 
 
 class Visitor(TestClient):
@@ -48,3 +54,21 @@ def log_in(page, name, password=PASSWORD):
     page.get_by_label("Password").fill(password)
     page.get_by_label("Password").press("Enter")
     page.get_by_role("button", name="Log out").wait_for()
+
+
+def refresh(page):
+    """Do now what a live page does every few seconds, and wait until it is done."""
+    page.evaluate(
+        """() => new Promise((resolve) => {
+            document.addEventListener("htmx:afterRequest", () => resolve(), { once: true });
+            htmx.trigger("#page", "refresh");
+        })"""
+    )
+
+
+def report(bench, device="shed", minutes=1, **fields):
+    """Let a pack report every 10 s for some minutes, and the worker catch up."""
+    start_s = bench.now_s - reading(0)["ts"]
+    bench.wait(60 * minutes)
+    bench.deliver([reading(start_s + at_s, **fields) for at_s in range(10, 60 * minutes + 1, 10)], device=device)
+    bench.work()

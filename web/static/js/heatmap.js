@@ -65,7 +65,8 @@ export function heatMap(cells) {
       return {
         series: cells.map((_, i) => ({ paths: () => null, points: { show: false }, class: "helper", ...keys[i] })),
         height: 40 + Math.min(Math.max(cells.length * ROW_PX, 70), 320),
-        range: () => [cells.length + 0.5, 0.5],
+        range: () => [0.5, cells.length + 0.5],
+        dir: -1,
         yAxis: {
           grid: { show: false },
           splits: () => cells.map((_, i) => i + 1).filter((n) => (n - 1) % Math.ceil(cells.length / 8) === 0),

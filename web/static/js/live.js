@@ -46,6 +46,8 @@ for (const failure of ["htmx:sendError", "htmx:timeout"]) {
   });
 }
 
+// With the address's fragment, htmx would scroll to it after each refresh.
+document.addEventListener("htmx:configRequest", ({ detail }) => (detail.path = detail.path.split("#")[0]));
 document.addEventListener("htmx:afterSettle", schedule);
 document.addEventListener("done", () => htmx.trigger(page(), "refresh"));
 document.addEventListener("visibilitychange", () => page().dataset.refreshS && refresh());

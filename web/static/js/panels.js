@@ -72,11 +72,11 @@ export const PANELS = {
   }),
 
   health: ({ channels: { capacity_ah } }, { ratedAh }) => ({
-    title: "Learned capacity, in percent of the rated one",
+    title: "Learned capacity over rated capacity",
     unit: "%",
     decimals: 1,
     height: 200,
     leastSpan: 10,
-    lines: [{ label: "Health", values: capacity_ah.mean.map((ah) => ah && (100 * ah) / ratedAh), colour: "accent", width: 2 }],
+    lines: [{ label: "Health", values: capacity_ah.mean.map((ah) => ah && (100 * ah) / ratedAh), colour: "accent" }],
   }),
 };

@@ -104,7 +104,7 @@ export class Plot {
     this.plot = this.shape = null;
   }
 
-  #options(panel, { series, bands, range, height, yAxis, draw }) {
+  #options(panel, { series, bands, range, dir = 1, height, yAxis, draw }) {
     const { owner } = this;
     const axis = { stroke: colour("muted"), font: FONT, grid: { stroke: colour("line"), width: 1 }, ticks: { show: false } };
     const colours = { critical: colour("critical"), warning: colour("warning"), relay: colour("muted") };
@@ -114,7 +114,7 @@ export class Plot {
       padding: [10, 14, 0, 0],
       series: [{}, ...series],
       bands,
-      scales: { x: { range: () => owner.span }, y: { range } },
+      scales: { x: { range: () => owner.span }, y: { range, dir } },
       axes: [{ ...axis, size: 24, space: 64, values: tickLabels }, { ...axis, size: AXIS_WIDTH, space: 24, ...yAxis }],
       legend: { markers: { dash: (plot, index) => borderStyle(plot.series[index].dash) } },
       cursor: {
