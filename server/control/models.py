@@ -7,6 +7,7 @@ from enum import StrEnum, auto
 from typing import Any
 
 from sqlalchemy import BigInteger, delete, select, update
+from sqlalchemy.dialects.postgresql import distinct_on
 from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from packwatch.server.access import audit
@@ -95,7 +96,7 @@ def issue(
 
 def last_commands(session: Session, devices: Collection[int]) -> dict[tuple[int, str], Command]:
     """By device and relay."""
-    statement = select(Command).where(among(Command.device, devices)).distinct(Command.device, Command.relay)
+    statement = select(Command).where(among(Command.device, devices)).ext(distinct_on(Command.device, Command.relay))
     commands = session.scalars(statement.order_by(Command.device, Command.relay, Command.pk.desc()))
     return {(command.device, command.relay): command for command in commands}
 

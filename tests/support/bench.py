@@ -15,6 +15,7 @@ from packwatch.server.ingest.intake import Message
 from packwatch.server.ingest.service import Ingest
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import connect, open_engine
+from packwatch.server.store.heartbeats import LISTENING_SINCE, Pulse
 from packwatch.server.worker.worker import Worker
 from packwatch.web.app import create_app
 
@@ -78,6 +79,24 @@ class Bench(ExitStack):
         messages = [Message(f"bms/{device}/{leaf}", _encode(payload), self.now_s, **marks) for payload in payloads]
         self.ingest.store(self.db, messages, self.now)
 
+    def play(self, *timeline, step_s=5, device="shed"):
+        """Live readings, each a step after the one before. An entry is its fields, or a count and its fields."""
+        for entry in timeline:
+            count, fields = entry if isinstance(entry, tuple) else (1, entry)
+            for _ in range(count):
+                self.wait(step_s)
+                self.deliver(reading(self.now_s - START_S, **fields), device=device)
+                self.work()
+
+    def listen(self, since_s=None):
+        """Say what a running ingest says: that it has been listening, since long ago unless told."""
+        Pulse("ingest").beat(self.db, self.now, None, {LISTENING_SINCE: since_s or START_S - 86400})
+
+    def alarms(self, *names, **filters):
+        """Oldest first; with names, just those fields."""
+        alarms = self.items("/alarms", **filters)[::-1]
+        return [tuple(alarm[name] for name in names) for alarm in alarms] if names else alarms
+
     def simulate(self, pack, seconds, device="shed"):
         """Advance a simulated pack, and deliver and estimate its readings in one go, as a backlog."""
         readings = pack.advance(pack.time_s + seconds)
@@ -110,6 +129,11 @@ def reading(at_s, **fields):
     wobble_v = int(at_s) % 3 / 1000
     healthy = {"cells_v": [3.28 + wobble_v, 3.281, 3.279, 3.28], "current_a": -5.0, "temps_c": [20.0]}
     return {"ts": START_S + at_s} | healthy | fields
+
+
+def cell(number, volts):
+    """The fields of a reading in which one cell is off."""
+    return {"cells_v": [volts if each == number else 3.28 for each in (1, 2, 3, 4)]}
 
 
 def _encode(payload):
