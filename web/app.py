@@ -7,10 +7,23 @@ from packwatch.server.api.app import create_api
 from packwatch.server.api.context import Services
 from packwatch.server.api.problems import FORESEEN
 from packwatch.web import errors
-from packwatch.web.routes import access, account, connection, device, docs, fleet, login, settings, system
+from packwatch.web.routes import (
+    access,
+    account,
+    alarms,
+    connection,
+    control,
+    device,
+    docs,
+    fleet,
+    login,
+    notifications,
+    settings,
+    system,
+)
 from packwatch.web.security import STATIC, SecurityHeaders
 
-PAGES = (login, fleet, connection, device, settings, account, access, system, docs)
+PAGES = (login, fleet, connection, device, settings, control, alarms, account, access, notifications, system, docs)
 
 
 def create_app(services: Services) -> FastAPI:

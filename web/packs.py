@@ -1,7 +1,10 @@
 """A device's newest reading, arranged for its page."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 
+from packwatch.server.fleet.models import freshness_s
 from packwatch.server.fleet.schemas import DeviceDetail
 
 LEAST_SCALE_V = 0.025  # so that a millivolt of noise does not look like an imbalance
@@ -17,6 +20,8 @@ class Cell:
 
 @dataclass(frozen=True)
 class PackState:
+    live: bool  # a node can be online and yet send old readings, as when it works off a backlog
+    health_lacks: str | None  # what it would take to learn the capacity
     pack_v: float | None
     power_w: float | None
     temps_c: list[float]
@@ -26,7 +31,7 @@ class PackState:
     scale_v: float  # the deviation that fills a bar
 
 
-def state_of(device: DeviceDetail) -> PackState | None:
+def state_of(device: DeviceDetail, now: datetime) -> PackState | None:
     latest, report = device.latest, device.report or {}
     if latest is None:
         return None
@@ -36,7 +41,7 @@ def state_of(device: DeviceDetail) -> PackState | None:
     pack_v = latest.pack_v
     if pack_v is None and len(known_v) == device.cells:
         pack_v = sum(known_v)
-    marked = {
+    marked: dict[str, Sequence[int | None]] = {
         "weakest": [report.get("weakest_cell")],
         "leaking": [number for number, cell in enumerate(report.get("cells", []), 1) if cell["leaking"]],
         "balancing": latest.balancing or [],
@@ -50,7 +55,12 @@ def state_of(device: DeviceDetail) -> PackState | None:
         )
         for number, voltage_v in enumerate(cells_v, 1)
     ]
+    health_lacks = "the current" if device.soh_pct is None else None
+    if any(finding["code"] == "reversed_current" for finding in report.get("findings", [])):
+        health_lacks = "the right sign of the current"
     return PackState(
+        live=device.online and (now - latest.ts).total_seconds() <= freshness_s(device.period_s),
+        health_lacks=health_lacks,
         pack_v=pack_v,
         power_w=None if pack_v is None or latest.current_a is None else pack_v * latest.current_a,
         temps_c=[t for t in latest.temps_c or [] if t is not None],

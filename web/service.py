@@ -11,7 +11,7 @@ from packwatch.server.access import users
 from packwatch.server.api.context import Services
 from packwatch.server.clock import system_clock
 from packwatch.server.runtime.endpoints import Endpoints
-from packwatch.server.runtime.network import host_and_port, local_address
+from packwatch.server.runtime.tls import web_url
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import open_engine
 from packwatch.web.app import create_app
@@ -36,6 +36,9 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event) -> None
         create_app(Services(settings, engine, endpoints.broker, system_clock)),
         host=settings.host,
         port=settings.http_port,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+        forwarded_allow_ips=settings.trusted_proxies,
         log_config=None,
         access_log=False,
         server_header=False,
@@ -52,5 +55,4 @@ def _offer_setup(settings: Settings, engine: Engine) -> None:
     with Session(engine) as session, session.begin():
         code = users.setup_code(session)
     if code:
-        address = host_and_port(local_address(settings.host), settings.http_port)
-        log.warning("there is no admin yet; create the first at http://%s/login?setup=%s", address, code)
+        log.warning("there is no admin yet; create the first at %s/login?setup=%s", web_url(settings), code)

@@ -10,6 +10,7 @@ from starlette.datastructures import FormData, UploadFile
 
 from packwatch.server.api.context import CSRF_FIELD, Caller
 from packwatch.server.errors import Invalid
+from packwatch.server.fleet.overview import count_new_alarms
 from packwatch.server.schema import Shape, checked
 from packwatch.web.rendering import by_htmx, redirect, render
 
@@ -24,7 +25,8 @@ class PageVisit:
     def page(self, template: str, /, **values: Any) -> Response:
         visitor = getattr(self.request.state, "visitor", None)  # absent for a caller with a token
         csrf_token = visitor.csrf_token if visitor else ""
-        return render(self.request, template, actor=self.call.actor, csrf_token=csrf_token, **values)
+        frame = {"actor": self.call.actor, "csrf_token": csrf_token, "new_alarms": count_new_alarms(self.call)}
+        return render(self.request, template, **frame, **values)
 
     def done(self, message: str, back: str) -> Response:
         """After a change: the page stays where it is, shows the message and refreshes. Without htmx, go `back`."""

@@ -6,8 +6,9 @@ from fastapi import APIRouter, Query, Request, Response
 
 from packwatch.devices.profile import dump_profile
 from packwatch.server.api.context import Caller, services_of
-from packwatch.server.fleet import overview, profiles
+from packwatch.server.fleet import marks, overview, profiles
 from packwatch.server.health import system
+from packwatch.server.history.schemas import Span
 from packwatch.server.schema import Page, Paging
 
 router = APIRouter(tags=["Overview"])
@@ -17,6 +18,12 @@ router = APIRouter(tags=["Overview"])
 def get_fleet(call: Caller, query: Annotated[overview.FleetQuery, Query()]) -> overview.Overview:
     """Totals, distributions, and a page of packs with the reason why each needs attention."""
     return overview.overview(call, query)
+
+
+@router.get("/devices/{id}/marks")
+def list_marks(call: Caller, id: str, span: Annotated[Span, Query()]) -> marks.Marks:
+    """The alarms raised and the relay changes reported in a span, for a chart."""
+    return marks.list_marks(call, id, span)
 
 
 @router.get("/system")

@@ -6,13 +6,25 @@ from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
-from sqlalchemy import ColumnElement, Select, case, func, or_, select, true
+from sqlalchemy import ColumnElement, Select, Subquery, case, func, or_, select, true
+from sqlalchemy.dialects.postgresql import aggregate_order_by
 
 from packwatch.devices.presets import CHEMISTRIES, preset
 from packwatch.server.access.call import Call
+from packwatch.server.alarms import service as alarms
+from packwatch.server.alarms.kinds import Kind, Severity
+from packwatch.server.alarms.models import OPEN, Alarm
 from packwatch.server.clock import from_unix
 from packwatch.server.estimation.rollup import CHANNELS, WIDTHS_S
-from packwatch.server.fleet.models import Device, DeviceReport, DeviceStatus, MessageProblem, is_online
+from packwatch.server.fleet.models import (
+    ENROLLED,
+    Device,
+    DeviceReport,
+    DeviceStatus,
+    MessageProblem,
+    is_online,
+    stale_from,
+)
 from packwatch.server.fleet.views import with_state
 from packwatch.server.schema import Input, Label, Output
 from packwatch.server.store.database import driver
@@ -76,7 +88,13 @@ class PackSummary(Output):
     state: State
     reason: str
     """Why it is in that state; empty if all is well."""
+    alarms: int
+    """Active ones, apart from being offline. The reason names the worst."""
+    handled: bool
+    """It has such alarms, and all are acknowledged or shelved."""
     online: bool
+    stale: bool
+    """The newest reading is too old to show the present."""
     reading_ts: datetime | None
     soc_pct: float | None
     soc_sigma_pct: float | None
@@ -111,13 +129,12 @@ def overview(call: Call, query: FleetQuery) -> Overview:
     rank = fleet.selected_columns.rank
     chosen = fleet.where(rank.in_([_rank(state) for state in wanted]) if query.state else true())
     rows = call.session.execute(
-        chosen.order_by(*_order(query, rank)).offset((page - 1) * query.per_page).limit(query.per_page)
+        chosen.order_by(*_order(query, fleet)).offset((page - 1) * query.per_page).limit(query.per_page)
     ).all()
-    sites = select(Device.site).where(Device.deleted_at.is_(None), Device.site != "").group_by(Device.site)
     trends = _trends(call, [row.pk for row in rows])
     return Overview(
         totals=totals,
-        sites=list(call.session.scalars(sites.order_by(Device.site))),
+        sites=list_sites(call),
         matching=matching,
         page=page,
         pages=pages,
@@ -126,6 +143,18 @@ def overview(call: Call, query: FleetQuery) -> Overview:
             for row in rows
         ],
     )
+
+
+def list_sites(call: Call) -> list[str]:
+    statement = select(Device.site).where(ENROLLED, Device.site != "").group_by(Device.site)
+    return list(call.session.scalars(statement.order_by(Device.site)))
+
+
+def count_new_alarms(call: Call) -> dict[str, int]:
+    """By severity, those that are neither acknowledged nor shelved."""
+    new = alarms.matching(call, alarms.AlarmFilter(state=alarms.StateFilter.UNACKNOWLEDGED)).order_by(None)
+    counts = new.with_only_columns(Alarm.severity, func.count()).group_by(Alarm.severity)
+    return dict(call.session.execute(counts).all())
 
 
 def _rank(state: State) -> int:
@@ -147,18 +176,23 @@ def _fleet(now: datetime, query: FleetQuery) -> Select[*tuple[Any, ...]]:
         .subquery()
     )
     errors = select(DeviceReport.device, DeviceReport.error).where(DeviceReport.error.is_not(None)).subquery()
-    online = is_online(now)
+    online, worst = is_online(now), _worst_alarms(now)
     rank = case(
-        (errors.c.error.is_not(None) | refusals.c.reason.is_not(None), _rank(State.WARNING)),
+        (worst.c.critical, _rank(State.CRITICAL)),
+        (func.coalesce(worst.c.alarm, errors.c.error, refusals.c.reason).is_not(None), _rank(State.WARNING)),
         (DeviceStatus.device.is_(None), _rank(State.WAITING)),
         (~online, _rank(State.OFFLINE)),
         else_=_rank(State.OK),
     )
     mean_v = {name: _mean_cell_v(name) for name in CHEMISTRIES}
-    capacity_wh = DeviceStatus.capacity_ah * Device.cells * case(mean_v, value=Device.chemistry)
-    shown = ("reading_ts", "soc_pct", "soc_sigma_pct", "soh_pct", "charge_closed", "discharge_closed")
+    # What was learned from a reversed current means nothing.
+    soh_pct = case((worst.c.reversed, None), else_=DeviceStatus.soh_pct)
+    capacity_ah = case((worst.c.reversed, Device.capacity_ah), else_=DeviceStatus.capacity_ah)
+    capacity_wh = capacity_ah * Device.cells * case(mean_v, value=Device.chemistry)
+    shown = ("reading_ts", "soc_pct", "soc_sigma_pct", "charge_closed", "discharge_closed")
     statement = (
         with_state(now)
+        .outerjoin(worst, worst.c.device == Device.pk)
         .outerjoin(errors, errors.c.device == Device.pk)
         .outerjoin(refusals, refusals.c.device == Device.pk)
         .with_only_columns(
@@ -166,9 +200,14 @@ def _fleet(now: datetime, query: FleetQuery) -> Select[*tuple[Any, ...]]:
             *(getattr(DeviceStatus, name) for name in shown),
             Device.key_hash.is_not(None).label("has_key"),
             online.label("online"),
+            func.coalesce(stale_from() <= now, False).label("stale"),
+            soh_pct.label("soh_pct"),
             rank.label("rank"),
             POWER_W.label("power_w"),
             capacity_wh.label("capacity_wh"),
+            worst.c.alarm,
+            func.coalesce(worst.c.alarms, 0).label("alarms"),
+            func.coalesce(worst.c.handled, False).label("handled"),
             errors.c.error,
             refusals.c.reason.label("refusal"),
         )
@@ -179,6 +218,30 @@ def _fleet(now: datetime, query: FleetQuery) -> Select[*tuple[Any, ...]]:
         texts = (Device.id, Device.name, Device.site)
         statement = statement.where(or_(*(text.icontains(query.q, autoescape=True) for text in texts)))
     return statement
+
+
+def _worst_alarms(now: datetime) -> Subquery:
+    """For each pack with active alarms, the one to name: critical before warning, new before handled, then oldest.
+
+    Being offline is a state of its own.
+    """
+    critical = Alarm.severity == Severity.CRITICAL
+    handled = Alarm.acknowledged_at.is_not(None) | func.coalesce(Alarm.shelved_until > now, False)
+    # What the BMS reports is mostly the echo of an alarm that says more.
+    order = (critical.desc(), handled, Alarm.kind == Kind.BMS_FAULT, Alarm.id)
+    return (
+        select(
+            Alarm.device,
+            func.array_agg(aggregate_order_by(Alarm.message, *order))[1].label("alarm"),
+            func.bool_or(critical).label("critical"),
+            func.bool_and(handled).label("handled"),
+            func.count().label("alarms"),
+            func.bool_or((Alarm.kind == Kind.SENSOR_FAULT) & (Alarm.subject == "sign")).label("reversed"),
+        )
+        .where(OPEN, critical | (Alarm.kind != Kind.NODE_OFFLINE))
+        .group_by(Alarm.device)
+        .subquery()
+    )
 
 
 def _mean_cell_v(chemistry: str) -> float:
@@ -221,12 +284,12 @@ def _bin(value_pct: ColumnElement[float], span_pct: tuple[int, int], name: str) 
     return func.width_bucket(value_pct, *span_pct, BINS).label(name)
 
 
-def _order(query: FleetQuery, rank: ColumnElement[int]) -> list[ColumnElement[Any]]:
+def _order(query: FleetQuery, fleet: Select[*tuple[Any, ...]]) -> list[ColumnElement[Any]]:
     keys: dict[str, list[Any]] = {
-        "state": [rank, func.lower(Device.name)],
+        "state": [fleet.selected_columns.rank, fleet.selected_columns.handled, func.lower(Device.name)],
         "name": [func.lower(Device.name)],
         "soc": [DeviceStatus.soc_pct],
-        "health": [DeviceStatus.soh_pct],
+        "health": [fleet.selected_columns.soh_pct],
         "power": [POWER_W],
         "age": [-func.date_part("epoch", DeviceStatus.reading_ts)],
     }
@@ -234,12 +297,14 @@ def _order(query: FleetQuery, rank: ColumnElement[int]) -> list[ColumnElement[An
 
 
 def _reason(row: Any) -> str:
+    if row.alarm:
+        return str(row.alarm)
     if row.error:
         return f"No estimate: {row.error}"
     if row.refusal:
         return f"Messages refused: {row.refusal}"
     if row.online and row.reading_ts:
-        return ""
+        return "Its readings lag behind" if row.stale else ""
     if not row.has_key:
         return "Its key is revoked"
     return "The node has stopped reporting" if row.reading_ts else "No reading yet"

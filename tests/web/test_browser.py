@@ -7,7 +7,7 @@ from axe_playwright_python.sync_playwright import Axe
 from paho.mqtt.publish import single
 from playwright.sync_api import expect
 
-from tests.web.visitors import MARKUP, log_in, refresh, report
+from tests.web.visitors import MARKUP, OVERCHARGED, log_in, refresh, report
 
 
 def publish(server, device_id, key, payload):
@@ -125,17 +125,61 @@ def test_a_refusal_shows_in_its_form_and_keeps_what_was_typed(bench, browse):
     assert bench.get("/devices/shed")["current_scale"] == 2
 
 
+def test_an_operator_acknowledges_an_alarm_which_a_viewer_can_only_see(bench, browse):
+    bench.enrol()
+    report(bench, temps_c=[52.0])
+    page = browse("operator")
+    page.goto("/alarms")
+    page.get_by_label("Too hot on shed").check()
+    page.get_by_label("Comment").fill("Fan ordered")
+    report(bench, temps_c=[52.0], **OVERCHARGED)  # more alarms arrive meanwhile, above this one
+    refresh(page)
+    page.get_by_role("button", name="Acknowledge").click()
+    expect(page.get_by_role("row", name="Too hot")).to_contain_text("Acknowledged by operator")
+    handled = bench.items("/alarms", state="acknowledged")
+    assert [(alarm["kind"], alarm["comment"]) for alarm in handled] == [("over_temperature", "Fan ordered")]
+
+    viewer = browse("viewer")
+    viewer.goto("/devices/shed")
+    expect(viewer.locator("#notices")).to_contain_text("Cell 3 reached 3.750 V")
+    expect(viewer.get_by_role("button", name="Acknowledge")).to_have_count(0)
+    expect(viewer.get_by_role("link", name="Admin")).to_have_count(0)
+    viewer.get_by_role("link", name="Control", exact=True).click()
+    expect(viewer.get_by_label("Lowest charge")).to_be_disabled()
+
+
+def test_a_relay_is_switched_after_a_confirmation_and_counts_once_the_node_reports(bench, browse):
+    bench.enrol()
+    report(bench, relays={"charge": True, "discharge": True})
+    page = browse("operator")
+    page.goto("/devices/shed/control")
+    page.get_by_role("combobox", name="Control").select_option("manual")
+    page.get_by_role("button", name="Save").click()
+    relay = page.locator("#relay-charge")
+    relay.get_by_role("button", name="Open…").click()
+    page.get_by_role("dialog").get_by_label("Reason").fill("Service")
+    refresh(page)
+    assert bench.items("/devices/shed/commands") == []
+    page.get_by_role("button", name="Open the relay").click()
+    expect(relay).to_contain_text(re.compile(r"Reported\s+closed\s+Wanted\s+open.*Waiting for the node", re.DOTALL))
+    expect(page.get_by_role("dialog")).to_have_count(0)
+    bench.work()
+    report(bench, relays={"charge": False, "discharge": True}, minutes=0.5)
+    refresh(page)
+    expect(page.locator("#commands")).to_contain_text(re.compile(r"Open charge\s*Confirmed\s*user:operator\s*Service"))
+
+
 PAGES = (
-    *("/", "/enrol", "/account", "/login"),
-    *(f"/devices/shed{tab}" for tab in ("", "/health", "/connection", "/settings")),
-    *(f"/admin{tab}" for tab in ("", "/users", "/tokens", "/profiles", "/audit")),
+    *("/", "/enrol", "/account", "/login", "/alarms", "/alarms/history", "/alarms/rules?place=site:"),
+    *(f"/devices/shed{tab}" for tab in ("", "/health", "/alarms", "/control", "/connection", "/settings")),
+    *(f"/admin{tab}" for tab in ("", "/users", "/tokens", "/notifications", "/profiles", "/audit")),
 )
 
 
 def test_every_page_passes_axe_and_fits_a_phone(bench, browse):
-    bench.enrol(name=MARKUP, site=MARKUP, simulated=True)
+    bench.enrol(name=MARKUP, site=MARKUP, simulated=True, control="manual")
     bench.deliver(b"not json")
-    report(bench, minutes=5, cells_v=[3.3, 3.3, 3.9, 3.3], relays={"charge": False, "discharge": True}, balancing=[3])
+    report(bench, minutes=5, relays={"charge": False, "discharge": True}, balancing=[3], **OVERCHARGED)
     page, axe, findings = browse(), Axe(), []
     page.set_viewport_size({"width": 390, "height": 800})
     for number, path in enumerate(PAGES):

@@ -10,6 +10,7 @@ from tests.support.bench import reading
 
 PASSWORD = "correct horse"
 MARKUP = '<img src=x onerror="alert(1)">'
+OVERCHARGED = {"cells_v": [3.45, 3.45, 3.75, 3.45]}
 
 expect.set_options(timeout=20_000)
 
@@ -70,5 +71,5 @@ def report(bench, device="shed", minutes=1, **fields):
     """Let a pack report every 10 s for some minutes, and the worker catch up."""
     start_s = bench.now_s - reading(0)["ts"]
     bench.wait(60 * minutes)
-    bench.deliver([reading(start_s + at_s, **fields) for at_s in range(10, 60 * minutes + 1, 10)], device=device)
+    bench.deliver([reading(start_s + at_s, **fields) for at_s in range(10, int(60 * minutes) + 1, 10)], device=device)
     bench.work()

@@ -2,6 +2,9 @@
 
 from fastapi import APIRouter, Response
 
+from packwatch.server.alarms.kinds import Severity
+from packwatch.server.alarms.service import AlarmQuery, StateFilter, list_alarms
+from packwatch.server.control.service import get_control
 from packwatch.server.fleet import views
 from packwatch.server.fleet.models import find_device
 from packwatch.server.learning import fits
@@ -16,12 +19,21 @@ router = APIRouter(prefix="/devices/{id}")
 
 def device_page(visit: PageVisit, id: str, template: str, /, **values: object) -> Response:
     device = views.get_device(visit.call, id)
-    return visit.page(template, device=device, report=device.report or {}, pack=packs.state_of(device), **values)
+    active = AlarmQuery(device=device.id, state=StateFilter.ACTIVE)
+    alarms = sorted(list_alarms(visit.call, active).items, key=lambda alarm: alarm.severity != Severity.CRITICAL)
+    return visit.page(
+        template,
+        device=device,
+        alarms=alarms,
+        report=device.report or {},
+        pack=packs.state_of(device, visit.call.now),
+        **values,
+    )
 
 
 @router.get("")
 def state_page(visit: Visit, id: str) -> Response:
-    return device_page(visit, id, "device/state.html")
+    return device_page(visit, id, "device/state.html", relays=get_control(visit.call, id))
 
 
 @router.post("/problems/clear")

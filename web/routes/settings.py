@@ -31,9 +31,9 @@ def save_settings(visit: Visit, id: str, form: Form) -> Response:
 
 @router.post("/change")
 def change_some_settings(visit: Visit, id: str, form: Form) -> Response:
-    """Only those in the form, as for the remedy of a finding."""
+    """Only those in the form, as for relay control or the remedy of a finding."""
     enrolment.change_device(visit.call, id, checked(DeviceChange, filled(form)))
-    return visit.done("The setting is changed.", f"/devices/{id}")
+    return visit.done("Saved.", f"/devices/{id}")
 
 
 @router.post("/profile")

@@ -94,10 +94,13 @@ customElements.define(
         if (!response.ok) throw new Error(`error ${response.status}`);
         return response.json();
       };
-      this.chart = await get("chart", { ...span, points, cells: this.dataset.panels.includes("heat") });
+      const cells = this.dataset.panels.includes("heat");
+      const [chart, { marks, complete }] = await Promise.all([get("chart", { ...span, points, cells }), get("marks", span)]);
+      Object.assign(this, { chart, marks });
       this.span = [endS - this.spanS, endS];
       const between = this.span.map((seconds) => full(seconds * 1000)).join(" to ");
       this.summary = this.chart.time_s.length ? between : `No readings from ${between}. Choose a longer span.`;
+      if (!complete) this.summary += " · Zoom in to see every alarm and relay change marked.";
       this.draw(false);
       this.point(null);
     }

@@ -61,14 +61,14 @@ function drawMarks(plot, marks, colours) {
   const size = 4 * devicePixelRatio;
   ctx.save();
   ctx.lineWidth = devicePixelRatio;
-  for (const { time_s, tone } of marks) {
+  for (const { time_s, kind } of marks) {
     const x = plot.valToPos(time_s, "x", true);
     if (x < bbox.left || x > bbox.left + bbox.width) continue;
-    ctx.fillStyle = ctx.strokeStyle = colours[tone];
+    ctx.fillStyle = ctx.strokeStyle = colours[kind];
     ctx.setLineDash([size / 2, size]);
     ctx.stroke(new Path2D(`M${x} ${bbox.top}v${bbox.height}`));
     const square = `M${x - size * 0.75} ${bbox.top}v${-1.5 * size}h${1.5 * size}v${1.5 * size}z`;
-    ctx.fill(new Path2D(tone === "relay" ? square : `M${x} ${bbox.top}l${-size} ${-1.75 * size}h${2 * size}z`));
+    ctx.fill(new Path2D(kind === "relay" ? square : `M${x} ${bbox.top}l${-size} ${-1.75 * size}h${2 * size}z`));
   }
   ctx.restore();
 }
