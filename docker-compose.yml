@@ -10,6 +10,8 @@ x-packwatch: &packwatch
   environment:
     PACKWATCH_DATABASE_URL: postgresql://packwatch:${DATABASE_PASSWORD:?see docs/deployment.md}@database:5432/packwatch
     PACKWATCH_MQTT_URL: mqtt://_packwatch:${BROKER_PASSWORD:?see docs/deployment.md}@broker:1884
+    PACKWATCH_MQTT_MODE: managed
+    PACKWATCH_TRUSTED_PROXIES: ${TRUSTED_PROXIES:-}
     PACKWATCH_NODE_MQTT_HOST: ${NODE_MQTT_HOST:-0.0.0.0}
     PACKWATCH_NODE_MQTT_PORT: ${MQTT_PORT:-1883}
   depends_on:

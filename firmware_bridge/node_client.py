@@ -3,6 +3,7 @@
 import logging
 import re
 import secrets
+import ssl
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -64,6 +65,7 @@ class NodeClient:
         resend_after_s: float = 20.0,
         connect_timeout_s: float = 10.0,
         ca_file: Path | None = None,
+        tls_context: ssl.SSLContext | None = None,
     ) -> None:
         if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", device_id):
             raise NodeError(f"{device_id!r} is not a device id, which has up to 64 letters, digits, - and _")
@@ -73,7 +75,7 @@ class NodeClient:
         self._name = f"the broker at {self._host}:{self._port}"
         self._device_id, self._prefix = device_id, topic_prefix(device_id)
         self._on_command, self._clock, self._connect_timeout_s = on_command, clock, connect_timeout_s
-        self._ca_file = ca_file
+        self._ca_file, self._tls_context = ca_file, tls_context
         # 53 bits survive a JSON parser that has only doubles.
         self._outbox = Outbox(secrets.randbits(53), resend_after_s)
         # Guards what follows and the outbox. paho calls back with its own locks held, so never publish under this one.
@@ -122,7 +124,9 @@ class NodeClient:
 
     def connect(self) -> None:
         """Returns once the broker has accepted the key, and else raises `NodeError`."""
-        if self._tls:
+        if self._tls_context:
+            self._client.tls_set_context(self._tls_context)
+        elif self._tls:
             try:
                 self._client.tls_set(str(self._ca_file) if self._ca_file else None)
             except OSError as error:

@@ -1,12 +1,13 @@
 """Everything that can be set from the environment, as `PACKWATCH_<NAME>`. docs/settings.md lists it for users."""
 
+import ipaddress
 import json
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 import platformdirs
-from pydantic import Field, ValidationError, field_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from packwatch.devices.errors import PackwatchError
@@ -31,9 +32,17 @@ class Settings(BaseSettings):
     # These two hold passwords, so they stay out of reprs and with that out of logs.
     database_url: str | None = Field(default=None, repr=False)
     mqtt_url: str | None = Field(default=None, repr=False)
+    mqtt_ca_file: Path | None = None
+    mqtt_mode: Literal["auto", "managed", "joined"] = "auto"
+    discovery: bool = True
     # Where nodes find the broker, if not where the server does.
     node_mqtt_host: HostName | None = None
     node_mqtt_port: Port | None = None
+    node_mqtt_tls: bool | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    mqtt_tls: bool = True  # whether the embedded broker uses the certificate too
+    trusted_proxies: str = ""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     def __init__(self, **values: Any) -> None:
@@ -44,10 +53,18 @@ class Settings(BaseSettings):
             # Pydantic's own text repeats the value, which may hold a password.
             raise SettingsError(_describe(error)) from None
 
-    @field_validator("data_dir")
+    @field_validator("data_dir", "mqtt_ca_file", "tls_cert", "tls_key")
     @classmethod
-    def _make_absolute(cls, path: Path) -> Path:
-        return path.expanduser().absolute()
+    def _make_absolute(cls, path: Path | None) -> Path | None:
+        return path and path.expanduser().absolute()
+
+    @field_validator("trusted_proxies")
+    @classmethod
+    def _check_proxies(cls, text: str) -> str:
+        try:
+            return ",".join(str(ipaddress.ip_network(part, strict=False)) for part in text.replace(",", " ").split())
+        except ValueError:
+            raise ValueError("should be IP addresses or networks, such as 127.0.0.1,172.18.0.0/16") from None
 
     @field_validator("log_level", mode="before")
     @classmethod
@@ -71,12 +88,24 @@ class Settings(BaseSettings):
             return None
         try:
             parts = urlsplit(url)
-            usable = parts.scheme == "mqtt" and parts.hostname and parts.username and parts.password and parts.port != 0
+            usable = parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.port != 0
+            # A password with a bare /, ? or # in it spills into these.
+            usable = usable and parts.path in ("", "/") and not parts.query and not parts.fragment
         except ValueError:
             usable = False
         if not usable:
-            raise ValueError("should look like mqtt://user:password@host:1883, special characters percent-encoded")
-        return url
+            raise ValueError(
+                "should look like mqtt://user:password@host:1883 or mqtts://host, special characters percent-encoded"
+            )
+        return parts.geturl()
+
+    @model_validator(mode="after")
+    def _check_pairs(self) -> Self:
+        if (self.tls_cert is None) != (self.tls_key is None):
+            raise ValueError("TLS needs both --tls-cert and --tls-key (PACKWATCH_TLS_CERT and PACKWATCH_TLS_KEY)")
+        if self.mqtt_ca_file and not (self.mqtt_url or "").startswith("mqtts:"):
+            raise ValueError("PACKWATCH_MQTT_CA_FILE needs a PACKWATCH_MQTT_URL that starts with mqtts://")
+        return self
 
     def as_environment(self) -> dict[str, str]:
         """The variables that give a child process these same settings."""

@@ -6,7 +6,7 @@ import yaml
 from typer.main import get_command
 
 from packwatch.server.broker.base import IN_FLIGHT_MESSAGES, MAX_MESSAGE_BYTES
-from packwatch.server.broker.mosquitto import account_from_url
+from packwatch.server.broker.client import account_from_url
 from packwatch.server.cli.main import app
 from packwatch.server.settings import ENV_PREFIX, Settings
 from tests.support.tools import CHECKOUT
@@ -35,6 +35,8 @@ def test_our_services_use_commands_and_settings_that_exist_and_the_servers_liste
         get_command(app).commands[name].make_context(name, arguments)
         for variable, value in service["environment"].items():
             assert variable.removeprefix(ENV_PREFIX).lower() in Settings.model_fields
-            monkeypatch.setenv(variable, re.sub(r"\$\{\w+:(?:-(.*?)|\?.*?)\}", lambda m: m[1] or "secret", value))
+            monkeypatch.setenv(
+                variable, re.sub(r"\$\{\w+:(?:-(.*?)|\?.*?)\}", lambda m: "secret" if m[1] is None else m[1], value)
+            )
         assert account_from_url(Settings().mqtt_url).port == 1884
         assert "listener 1884" in configuration

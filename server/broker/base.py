@@ -3,15 +3,22 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from paho.mqtt.client import Client
 
 from packwatch.devices.errors import PackwatchError
 
+if TYPE_CHECKING:
+    from packwatch.server.broker.client import ServerAccount
+
 DEVICE_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 # No device id starts with an underscore.
 SERVER_USER = "_packwatch"
+HOME_ASSISTANT_USER = "_homeassistant"
+# The first levels of the topics that the server publishes for Home Assistant. No device may write there.
+DISCOVERY_ROOT, OUTPUT_ROOT = "homeassistant", "packwatch"
+JOINED = "joined"
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
 # Messages that a broker sends ahead of their acknowledgements. nats-server counts them per subscription and allows a
 # session 65,535 in all, so this leaves room for eight subscriptions, of which one that ends in # takes two.
@@ -27,6 +34,10 @@ class BrokerError(PackwatchError):
     """The broker cannot be reached, or refused what it was asked."""
 
 
+def is_login_name(name: str) -> bool:
+    return name == HOME_ASSISTANT_USER or DEVICE_ID.fullmatch(name) is not None
+
+
 @dataclass(frozen=True)
 class Login:
     """A device's right to connect, and the topic filters that it may use. `key` is known only when just issued."""
@@ -38,7 +49,7 @@ class Login:
     key: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if not DEVICE_ID.fullmatch(self.device_id):
+        if not is_login_name(self.device_id):
             raise BrokerError(f"{self.device_id!r} is not a device id")
         for topic in (*self.publish, *self.subscribe):
             if len(topic) > MAX_FILTER_LENGTH or not topic.isprintable() or not _FILTER.fullmatch(topic):
@@ -46,12 +57,19 @@ class Login:
                     f"{topic[:MAX_FILTER_LENGTH]!r} cannot be granted: a topic has at most {MAX_FILTER_LENGTH} "
                     "characters, starts with neither $ nor a wildcard, and has no empty level, space, *, > or %"
                 )
+        for root in {topic.partition("/")[0] for topic in self.publish} & {DISCOVERY_ROOT, OUTPUT_ROOT}:
+            if self.device_id != HOME_ASSISTANT_USER:
+                raise BrokerError(f"the topics under {root}/ are the server's own; give the device another prefix")
 
 
 class Broker(Protocol):
     @property
     def kind(self) -> str:
-        """`embedded` or `mosquitto`."""
+        """`embedded`, `mosquitto`, or `joined` for one whose own rules decide who may publish."""
+
+    @property
+    def account(self) -> "ServerAccount":
+        """Where and how the server itself connects."""
 
     @property
     def host(self) -> str:
@@ -59,6 +77,10 @@ class Broker(Protocol):
 
     @property
     def port(self) -> int: ...
+
+    @property
+    def tls(self) -> bool:
+        """Whether nodes connect with TLS."""
 
     def grant(self, logins: Iterable[Login]) -> None:
         """Create or replace logins. They work on return, and connections made with an older key are dropped."""

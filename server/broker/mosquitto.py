@@ -3,17 +3,14 @@
 import json
 import secrets
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
 
 from paho.mqtt.client import Client
-from paho.mqtt.enums import MQTTErrorCode
-from paho.mqtt.reasoncodes import ReasonCode
 
-from packwatch.server.broker.base import DEVICE_ID, BrokerError, Login
+from packwatch.server.broker.base import BrokerError, Login, is_login_name
 from packwatch.server.broker.client import ServerAccount
 from packwatch.server.broker.dynsec import (
     CONTROL_TOPIC,
@@ -26,9 +23,12 @@ from packwatch.server.broker.dynsec import (
 )
 from packwatch.server.broker.files import write_private
 from packwatch.server.broker.keys import sort_out_damaged
+from packwatch.server.broker.probe import CONNECT_TIMEOUT_S, Probe
 
-DEFAULT_PORT = 1883
-CONNECT_TIMEOUT_S = 10.0
+RESPONSE_TOPIC = f"{CONTROL_TOPIC}/response"
+HARMLESS_REQUEST = [{"command": "getDefaultACLAccess"}]
+# The plugin's answer leaves in the turn of Mosquitto's loop after the request, and each round trip takes a turn.
+ROUND_TRIPS_TO_ANSWER = 5
 ANSWER_TIMEOUT_S = 60.0
 # The broker serves nobody else while it works through a message. Mosquitto 2.0 rewrites its whole file after every
 # command, and 2.1 after every message, so messages grow for as long as they are answered quickly.
@@ -43,7 +43,15 @@ class MosquittoBroker:
     account: ServerAccount
     host: str
     port: int
+    tls: bool = False
     kind: str = "mosquitto"
+
+    def __post_init__(self) -> None:
+        if not (is_server_name(self.account.username) and self.account.password):
+            raise BrokerError(
+                "to manage Mosquitto's logins, PACKWATCH_MQTT_URL needs a password and a user that starts with an "
+                "underscore, so that no device can be it"
+            )
 
     def grant(self, logins: Iterable[Login]) -> None:
         logins = list(logins)
@@ -56,7 +64,7 @@ class MosquittoBroker:
 
     def revoke(self, device_ids: Iterable[str]) -> None:
         with _control(self.account) as control:
-            control.apply([_removal(name) for name in device_ids if DEVICE_ID.fullmatch(name)])
+            control.apply([_removal(name) for name in device_ids if is_login_name(name)])
 
     def reconcile(self, logins: Iterable[Login]) -> list[str]:
         with _control(self.account) as control:
@@ -71,12 +79,11 @@ class MosquittoBroker:
 
     def check(self) -> None:
         """Raise unless the broker takes our login, more than once at a time, and lets us manage others."""
-        probe = [{"command": "getDefaultACLAccess"}]
         with _control(self.account) as first:
-            first.request(probe)
+            first.request(HARMLESS_REQUEST)
             try:
                 with _control(self.account):
-                    first.request(probe)
+                    first.request(HARMLESS_REQUEST)
             except BrokerError as error:
                 raise BrokerError(
                     "PACKWATCH_MQTT_URL names a listener for nodes, which allows one connection for each login; "
@@ -99,12 +106,22 @@ class StoppedMosquitto(MosquittoBroker):
         return damaged
 
 
-def account_from_url(url: str) -> ServerAccount:
-    parts = urlsplit(url)
-    username = unquote(parts.username or "")
-    if DEVICE_ID.fullmatch(username):
-        raise BrokerError("the user in PACKWATCH_MQTT_URL must start with an underscore, so that no device can be it")
-    return ServerAccount(parts.hostname or "", parts.port or DEFAULT_PORT, username, unquote(parts.password or ""))
+def is_server_name(username: str) -> bool:
+    """Whether no device could be given this name."""
+    return username.startswith("_") and not is_login_name(username)
+
+
+def can_be_managed(account: ServerAccount) -> bool:
+    """Whether the plugin answers us. Only a broker that goes on answering other packets gets a no; an outage raises."""
+    with _Control(account) as control:
+        if not control.subscribe(RESPONSE_TOPIC):
+            return False
+        tag = control.send(HARMLESS_REQUEST)
+        for _ in range(ROUND_TRIPS_TO_ANSWER):
+            control.subscribe(RESPONSE_TOPIC)
+            if tag in control.answers:
+                return True
+        return False
 
 
 def _removal(device_id: str) -> list[Entry]:
@@ -128,43 +145,29 @@ def _changes(login: Login, present: Entry | None) -> list[Entry] | None:
     return [{"command": "modifyRole", **role}, {"command": "modifyClient", **client}]
 
 
-class _Control:
-    """One connection to the plugin, driven from the caller's thread."""
+class _Control(Probe):
+    """One connection to the plugin."""
 
     def __init__(self, account: ServerAccount) -> None:
-        self.client = account.client("control", durable=False)
-        self._name = f"Mosquitto at {account.host}:{account.port}"
-        self._login_result: ReasonCode | None = None
-        self._subscribe_result: ReasonCode | None = None
-        self._answers: dict[str, list[Entry]] = {}
-        self.client.on_connect = lambda _client, _data, _flags, code, _props: setattr(self, "_login_result", code)
-        self.client.on_subscribe = lambda _client, _data, _mid, codes, _props: self._note_subscription(codes)
+        super().__init__(account)
+        self.answers: dict[str, list[Entry]] = {}
         self.client.on_message = lambda _client, _data, message: self._note_answer(message.payload)
 
-    def open(self) -> None:
-        try:
-            self.client.reconnect()
-        except OSError as error:
-            raise BrokerError(f"cannot reach {self._name}: {error}") from error
-        self._wait(lambda: self._login_result is not None, CONNECT_TIMEOUT_S)
-        if self._login_result != 0:
-            raise BrokerError(f"{self._name} refused the login in PACKWATCH_MQTT_URL: {self._login_result}")
-        self.client.subscribe(f"{CONTROL_TOPIC}/response")
-        self._wait(lambda: self._subscribe_result is not None, CONNECT_TIMEOUT_S)
-        if self._subscribe_result != 0:
-            raise BrokerError(f"{self._name} does not let the user in PACKWATCH_MQTT_URL manage dynamic security")
-
-    def request(self, commands: list[Entry], timeout_s: float = CONNECT_TIMEOUT_S) -> list[Entry]:
+    def send(self, commands: list[Entry]) -> str:
         # Every administrator gets every answer, so ours are told apart by a tag.
         tag = secrets.token_hex(8)
         self.client.publish(CONTROL_TOPIC, json.dumps({"commands": [c | {"correlationData": tag} for c in commands]}))
-        self._wait(lambda: tag in self._answers, timeout_s)
-        answers = self._answers[tag]
-        self._answers.clear()
+        return tag
+
+    def request(self, commands: list[Entry], timeout_s: float = CONNECT_TIMEOUT_S) -> list[Entry]:
+        tag = self.send(commands)
+        self.wait(lambda: tag in self.answers, timeout_s, "; is dynamic security loaded?")
+        answers = self.answers[tag]
+        self.answers.clear()
         for answer in answers:
             error = answer.get("error")
             if error and not (answer["command"].startswith("delete") and error.endswith("not found")):
-                raise BrokerError(f"{self._name} refused {answer['command']}: {error}")
+                raise BrokerError(f"{self.name} refused {answer['command']}: {error}")
         return answers
 
     def apply(self, devices: list[list[Entry]]) -> None:
@@ -188,27 +191,14 @@ class _Control:
                 return ours
             offset += len(page)
 
-    def _note_subscription(self, codes: list[ReasonCode]) -> None:
-        self._subscribe_result = codes[0]
-
     def _note_answer(self, payload: bytes | bytearray) -> None:
         if answers := json.loads(payload)["responses"]:
-            self._answers[answers[0].get("correlationData")] = answers
-
-    def _wait(self, done: Callable[[], bool], timeout_s: float) -> None:
-        deadline = time.monotonic() + timeout_s
-        while not done():
-            if self.client.loop(0.1) != MQTTErrorCode.MQTT_ERR_SUCCESS and not done():
-                raise BrokerError(f"{self._name} closed the connection")
-            if time.monotonic() > deadline:
-                raise BrokerError(f"{self._name} did not answer in {timeout_s:.0f} s; is dynamic security loaded?")
+            self.answers[answers[0].get("correlationData")] = answers
 
 
 @contextmanager
 def _control(account: ServerAccount) -> Iterator[_Control]:
-    control = _Control(account)
-    try:
-        control.open()
+    with _Control(account) as control:
+        if not control.subscribe(RESPONSE_TOPIC):
+            raise BrokerError(f"{control.name} does not let the user in PACKWATCH_MQTT_URL manage dynamic security")
         yield control
-    finally:
-        control.client.disconnect()

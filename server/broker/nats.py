@@ -36,6 +36,7 @@ class NatsBroker:
     port: int
     # Without a running server, changes wait in the file for its next start.
     running: bool
+    tls: bool = False
     kind: str = "embedded"
 
     def grant(self, logins: Iterable[Login]) -> None:

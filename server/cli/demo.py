@@ -2,18 +2,27 @@
 
 import platformdirs
 
-from packwatch.server.cli.options import DataDir, Host, HttpPort, MqttPort
+from packwatch.server.cli.options import DataDir, Host, HttpPort, MqttPort, TlsCert, TlsKey
 from packwatch.server.settings import Settings
 
 
-def demo(data_dir: DataDir = None, host: Host = None, http_port: HttpPort = None, mqtt_port: MqttPort = None) -> None:
+def demo(
+    data_dir: DataDir = None,
+    host: Host = None,
+    http_port: HttpPort = None,
+    mqtt_port: MqttPort = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+) -> None:
     """Run the server in a data folder of its own, with a simulated fleet that already has days of history."""
     from packwatch.server.cli.calls import call_on
     from packwatch.server.demo import preparation
     from packwatch.server.runtime.endpoints import Endpoints
     from packwatch.server.runtime.supervisor import run_server
 
-    settings = Settings(data_dir=data_dir, host=host, http_port=http_port, mqtt_port=mqtt_port)
+    settings = Settings(
+        data_dir=data_dir, host=host, http_port=http_port, mqtt_port=mqtt_port, tls_cert=tls_cert, tls_key=tls_key
+    )
     if "data_dir" not in settings.model_fields_set:
         settings = settings.model_copy(update={"data_dir": platformdirs.user_data_path("packwatch-demo")})
     password = ""

@@ -14,16 +14,16 @@ def mosquitto_logins(file: Annotated[Path, typer.Argument(help="The plugin's fil
     # Imported here so that other commands start without the database's libraries.
     from sqlalchemy.orm import Session
 
-    from packwatch.server.broker.mosquitto import StoppedMosquitto, account_from_url
+    from packwatch.server.broker.mosquitto import StoppedMosquitto
     from packwatch.server.fleet.enrolment import restore_logins
     from packwatch.server.runtime.endpoints import open_endpoints
     from packwatch.server.store.database import open_engine
 
-    settings = Settings()
+    settings = Settings(mqtt_mode="managed")
     if not (settings.database_url and settings.mqtt_url):
         raise PackwatchError("set PACKWATCH_DATABASE_URL and PACKWATCH_MQTT_URL as they are for the server")
-    account = account_from_url(settings.mqtt_url)
     with open_endpoints(settings) as endpoints, Session(open_engine(endpoints.database_url)) as session:
+        account = endpoints.broker.account
         damaged = restore_logins(session, StoppedMosquitto(account, account.host, account.port, file=file))
     for device_id in damaged:
         typer.echo(f"{device_id} has no usable key hash; rotate its key", err=True)

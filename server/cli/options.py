@@ -25,3 +25,8 @@ HttpPort = Annotated[
 MqttPort = Annotated[
     int | None, typer.Option("--mqtt-port", min=1, max=65535, help="Port of the embedded broker.", show_default="1883")
 ]
+TlsCert = Annotated[
+    Path | None,
+    typer.Option("--tls-cert", help="PEM certificate, with its chain, for the pages and the embedded broker."),
+]
+TlsKey = Annotated[Path | None, typer.Option("--tls-key", help="The certificate's private key, without a passphrase.")]

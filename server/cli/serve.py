@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from packwatch.server.cli.options import DataDir, Host, HttpPort, MqttPort
+from packwatch.server.cli.options import DataDir, Host, HttpPort, MqttPort, TlsCert, TlsKey
 from packwatch.server.runtime.roles import Role, run_role
 from packwatch.server.settings import Settings
 
@@ -16,10 +16,14 @@ def serve(
     host: Host = None,
     http_port: HttpPort = None,
     mqtt_port: MqttPort = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
     role: RoleOption = None,
 ) -> None:
     """Run the server, with its own database and broker unless PACKWATCH_DATABASE_URL or PACKWATCH_MQTT_URL is set."""
-    settings = Settings(data_dir=data_dir, host=host, http_port=http_port, mqtt_port=mqtt_port)
+    settings = Settings(
+        data_dir=data_dir, host=host, http_port=http_port, mqtt_port=mqtt_port, tls_cert=tls_cert, tls_key=tls_key
+    )
     if role:
         run_role(role, settings)
     else:

@@ -1,6 +1,7 @@
 """The demo's nodes: simulated packs that talk to the real broker, as real nodes do."""
 
 import queue
+import ssl
 import threading
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from packwatch.server.demo.fleet import HISTORY_S, HOUR_S, DemoPack, demo_packs
 from packwatch.server.errors import Conflict
 from packwatch.server.fleet import enrolment
 from packwatch.server.fleet.models import ENROLLED, Device, DeviceStatus
-from packwatch.server.runtime.network import host_and_port, local_address
+from packwatch.server.runtime.network import host_and_port
 
 TICK_S = 0.5
 STRIDE_S = 12 * HOUR_S  # of the past, simulated at a time
@@ -28,6 +29,7 @@ RECENT_S = HOUR_S
 class Assignment:
     pack: DemoPack
     mqtt_url: str
+    tls_context: ssl.SSLContext | None
     key: str
     stored_until_s: float
 
@@ -40,9 +42,11 @@ def assign(call: Call) -> list[Assignment]:
     statement = select(Device.id, DeviceStatus.reading_ts).outerjoin(DeviceStatus, DeviceStatus.device == Device.pk)
     rows = call.session.execute(statement.where(ENROLLED, Device.simulated))
     stored_s = {device_id: ts.timestamp() if ts else start_s for device_id, ts in rows}
-    url = f"mqtt://{host_and_port(local_address(call.broker.host), call.broker.port)}"
+    broker = call.broker
+    url = f"{'mqtts' if broker.tls else 'mqtt'}://{host_and_port(broker.account.host, broker.port)}"
+    tls_context = broker.account.tls_context if broker.tls else None
     return [
-        Assignment(pack, url, enrolment.rotate_key(call, pack.id).api_key, stored_s[pack.id])
+        Assignment(pack, url, tls_context, enrolment.rotate_key(call, pack.id).api_key, stored_s[pack.id])
         for pack in demo_packs(start_s)
         if pack.id in stored_s
     ]
@@ -53,7 +57,13 @@ class _Node:
         self._pack = SimulatedPack(assignment.pack.spec)
         self._commands: queue.SimpleQueue[Command] = queue.SimpleQueue()
         self._skip_until_s = max(assignment.stored_until_s, now_s - HISTORY_S - HOUR_S)
-        self.client = NodeClient(assignment.mqtt_url, assignment.pack.id, assignment.key, on_command=self._commands.put)
+        self.client = NodeClient(
+            assignment.mqtt_url,
+            assignment.pack.id,
+            assignment.key,
+            on_command=self._commands.put,
+            tls_context=assignment.tls_context,
+        )
 
     def step(self, now_s: float) -> bool:
         """Send what is due, or a stride of it. Returns whether more is due."""

@@ -9,6 +9,7 @@ from packwatch.server.access import users
 from packwatch.server.access.call import Call
 from packwatch.server.access.models import Secret, User
 from packwatch.server.access.roles import Role
+from packwatch.server.broker.base import JOINED
 from packwatch.server.demo.fleet import HISTORY_S, demo_packs
 from packwatch.server.errors import Conflict
 from packwatch.server.fleet import enrolment
@@ -20,6 +21,8 @@ START = "demo-start"
 
 def prepare(call: Call) -> str:
     """Enrol the fleet if this is the first start, and return a new password for the demo's user."""
+    if call.broker.kind == JOINED:
+        raise Conflict("the demo would fill your broker with simulated packs; unset PACKWATCH_MQTT_URL")
     if start_s(call.session) is None:
         if call.session.scalar(select(Device).limit(1)) or call.session.scalar(select(User).limit(1)):
             raise Conflict("this database is in real use; give the demo an empty --data-dir of its own")

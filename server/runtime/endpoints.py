@@ -8,12 +8,15 @@ from dataclasses import dataclass, field, replace
 import psycopg
 
 from packwatch.server.broker.base import Broker
-from packwatch.server.broker.mosquitto import MosquittoBroker, account_from_url
+from packwatch.server.broker.joined import JoinedBroker
+from packwatch.server.broker.mosquitto import MosquittoBroker
 from packwatch.server.broker.nats import NatsBroker
 from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import POLL_S, Addresses, DataFolder
 from packwatch.server.runtime.nats import embedded_broker
+from packwatch.server.runtime.outside_broker import outside_broker
 from packwatch.server.runtime.postgres import EmbeddedPostgres
+from packwatch.server.runtime.tls import Certificate, certificate_of
 from packwatch.server.settings import Settings
 
 # How long to wait for a server that is starting, or for another command that has the folder.
@@ -51,24 +54,37 @@ def open_endpoints(settings: Settings, *, needs_server: bool = False) -> Iterato
 
 
 def addresses_of(settings: Settings, database_url: str) -> Addresses:
-    return Addresses(database_url, settings.mqtt_url, settings.host, settings.mqtt_port)
+    certificate = certificate_of(settings) if settings.mqtt_tls and not settings.mqtt_url else None
+    return Addresses(
+        database_url,
+        settings.mqtt_url,
+        settings.host,
+        settings.mqtt_port,
+        settings.mqtt_mode,
+        str(settings.mqtt_ca_file) if settings.mqtt_ca_file else None,
+        certificate.pem if certificate else None,
+    )
 
 
 def prepare_endpoints(settings: Settings, addresses: Addresses, *, running: bool) -> Endpoints:
     # Imported here so that commands that need no database start without SQLAlchemy and Alembic.
     from packwatch.server.store.migrate import migrate
 
-    broker: MosquittoBroker | NatsBroker
-    if addresses.mqtt_url:
-        account = account_from_url(addresses.mqtt_url)
-        broker = MosquittoBroker(account, account.host, account.port)
-    else:
-        broker = embedded_broker(DataFolder(settings.data_dir), addresses.host, addresses.mqtt_port, running=running)
     if problem := _database_problem(addresses.database_url):
         raise StartError(f"cannot connect to the database: {problem}")
     migrate(addresses.database_url)
+    broker: MosquittoBroker | JoinedBroker | NatsBroker
+    if addresses.mqtt_url:
+        broker = outside_broker(addresses.mqtt_url, addresses)
+    else:
+        folder = DataFolder(settings.data_dir)
+        certificate = Certificate(addresses.certificate_pem) if addresses.certificate_pem else None
+        broker = embedded_broker(folder, addresses.host, addresses.mqtt_port, certificate, running=running)
     for_nodes = replace(
-        broker, host=settings.node_mqtt_host or broker.host, port=settings.node_mqtt_port or broker.port
+        broker,
+        host=settings.node_mqtt_host or broker.host,
+        port=settings.node_mqtt_port or broker.port,
+        tls=broker.tls if settings.node_mqtt_tls is None else settings.node_mqtt_tls,
     )
     return Endpoints(addresses.database_url, for_nodes)
 

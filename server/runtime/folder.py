@@ -28,6 +28,9 @@ class Addresses:
     mqtt_url: str | None = field(repr=False)
     host: str
     mqtt_port: int
+    mqtt_mode: str = "auto"
+    mqtt_ca_file: str | None = None
+    certificate_pem: str | None = None  # of the embedded broker, if that uses TLS
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import logging
 import time
 
 # These report routine work at the info level.
-_CHATTY_LIBRARIES = ("alembic", "numba")
+_CHATTY_LIBRARIES = ("alembic", "numba", "uvicorn")
 
 
 def set_up_logging(level: str, process_name: str) -> None:

@@ -3,6 +3,7 @@
 import json
 import re
 from importlib.metadata import distribution
+from pathlib import Path
 
 from packwatch.server.broker.base import IN_FLIGHT_MESSAGES, MAX_MESSAGE_BYTES, SERVER_USER
 from packwatch.server.broker.client import ServerAccount
@@ -12,26 +13,43 @@ from packwatch.server.runtime.child import Child
 from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import DataFolder
 from packwatch.server.runtime.network import LOOPBACK, host_and_port, local_address
+from packwatch.server.runtime.tls import Certificate
 
 CONFIG_FILE = "nats.conf"
+TLS_FILES = {"cert_file": "certificate.pem", "key_file": "key.pem"}
+# A whole fleet may log in at the same moment, and a small node takes seconds over a TLS handshake.
+LOGIN_TIMEOUT_S = 30
 # A message that was sent and not acknowledged is sent again after this long, also to a client that has reconnected.
 ACK_WAIT_S = 10
 # What may wait in memory for one client; beyond it the broker drops the connection, and delivers again later.
 MAX_PENDING_BYTES = 1024**3
 
 
-def embedded_broker(folder: DataFolder, host: str, port: int, *, running: bool) -> NatsBroker:
+def embedded_broker(
+    folder: DataFolder, host: str, port: int, certificate: Certificate | None, *, running: bool
+) -> NatsBroker:
     """The handle on a data folder's broker, for any process."""
-    account = ServerAccount(local_address(host), port, SERVER_USER, folder.secret("broker"))
-    return NatsBroker(folder.broker, account, host, port, running)
+    context = certificate.pinned_context() if certificate else None
+    account = ServerAccount(local_address(host), port, SERVER_USER, folder.secret("broker"), context)
+    for_nodes = certificate.name_for(host) if certificate else host
+    return NatsBroker(folder.broker, account, for_nodes, port, running, tls=certificate is not None)
 
 
 class EmbeddedNats(Child):
     trouble = re.compile(r"\[(WRN|ERR|FTL)\]")
 
-    def __init__(self, folder: DataFolder, host: str, port: int) -> None:
+    def __init__(self, folder: DataFolder, host: str, port: int, tls_files: tuple[Path, Path] | None = None) -> None:
+        """`tls_files` are the certificate and its key."""
         super().__init__("broker", folder)
-        self.broker = embedded_broker(folder, host, port, running=True)
+        self._listen = host_and_port(host, port)
+        self.certificate = Certificate.read(tls_files[0]) if tls_files else None
+        self.broker = embedded_broker(folder, host, port, self.certificate, running=True)
+        # The broker reads these again at every change of a login, so it gets copies that no renewal touches.
+        for index, name in enumerate(TLS_FILES.values()):
+            if tls_files:
+                write_private(folder.broker / name, tls_files[index].read_text(errors="replace"))
+            else:
+                (folder.broker / name).unlink(missing_ok=True)
 
     def _launch(self) -> None:
         home = self.folder.broker
@@ -56,12 +74,12 @@ class EmbeddedNats(Child):
             "write_deadline": "60s",
             "jetstream": {"store_dir": ".", "sync_interval": "5s"},
             "mqtt": {
-                "listen": host_and_port(self.broker.host, self.broker.port),
+                "listen": self._listen,
                 "ack_wait": f"{ACK_WAIT_S}s",
                 "max_ack_pending": IN_FLIGHT_MESSAGES,
-                # A whole fleet may log in at the same moment.
-                "authorization": {"timeout": 30},
-            },
+                "authorization": {"timeout": LOGIN_TIMEOUT_S},
+            }
+            | ({"tls": TLS_FILES | {"timeout": LOGIN_TIMEOUT_S}} if self.certificate else {}),
         }
         lines = [f"{name}: {json.dumps(value)}" for name, value in settings.items()]
         return "\n".join([*lines, f'include "{ACCOUNTS_FILE}"', ""])

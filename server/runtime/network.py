@@ -1,11 +1,13 @@
 """Addresses and ports on this machine."""
 
 import errno
+import ipaddress
 import socket
 
 from packwatch.server.runtime.errors import StartError
 
 LOOPBACK = "127.0.0.1"
+EVERY_ADDRESS = ("0.0.0.0", "::")
 
 
 def free_port() -> int:
@@ -16,6 +18,13 @@ def free_port() -> int:
 def local_address(host: str) -> str:
     """Where this machine reaches a server that listens on `host`."""
     return {"0.0.0.0": LOOPBACK, "::": "::1"}.get(host, host)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def host_and_port(host: str, port: int) -> str:

@@ -5,6 +5,7 @@ import signal
 import threading
 from enum import StrEnum
 
+from packwatch.server.clock import system_clock
 from packwatch.server.runtime.logs import set_up_logging
 from packwatch.server.runtime.network import require_free_port
 from packwatch.server.settings import Settings
@@ -35,9 +36,11 @@ def stop_on_signals() -> threading.Event:
 def run_role(role: Role, settings: Settings) -> None:
     # Imported here so that the command line can list the roles without loading the database driver.
     from packwatch.server.runtime.endpoints import open_endpoints
+    from packwatch.server.runtime.tls import check_certificate
 
     set_up_logging(settings.log_level, role)
     if role is Role.WEB:
+        check_certificate(settings, system_clock())
         require_free_port(settings.host, settings.http_port, "--http-port")
     with open_endpoints(settings, needs_server=True) as endpoints:
         service = importlib.import_module(role.module)

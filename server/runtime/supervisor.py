@@ -4,6 +4,7 @@ import http.client
 import logging
 import os
 import signal
+import ssl
 import sys
 import threading
 import time
@@ -11,7 +12,9 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
+from packwatch.server.broker.joined import JoinedBroker
 from packwatch.server.broker.mosquitto import MosquittoBroker
+from packwatch.server.clock import system_clock
 from packwatch.server.runtime.child import Child, stop_together
 from packwatch.server.runtime.endpoints import FOLDER_TIMEOUT_S, Endpoints, addresses_of, prepare_endpoints
 from packwatch.server.runtime.errors import StartError
@@ -21,6 +24,7 @@ from packwatch.server.runtime.nats import EmbeddedNats
 from packwatch.server.runtime.network import host_and_port, local_address, require_free_port
 from packwatch.server.runtime.postgres import EmbeddedPostgres
 from packwatch.server.runtime.roles import Role, stop_on_signals
+from packwatch.server.runtime.tls import certificate_of, check_certificate, web_url
 from packwatch.server.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -35,6 +39,7 @@ STEADY_S = 30.0
 # A child that fails this often before the server was ever ready will not mend by itself.
 MAX_FAILURES_AT_START = 3
 NOT_READY_REPORT_S = 60.0
+PROBE_TIMEOUT_S = 5
 
 
 def print_address(url: str) -> None:
@@ -58,6 +63,7 @@ def run_server(
     # Starting can take long, as when the database recovers, so until the roles run a signal interrupts it.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, signal.default_int_handler)
+    check_certificate(settings, system_clock())
     folder = DataFolder(settings.data_dir)
     commands = {role.value: ["serve", "--role", role.value] for role in Role} | dict(extra_children or {})
     roles = [_Command(name, folder, arguments, settings) for name, arguments in commands.items()]
@@ -69,7 +75,9 @@ def run_server(
             services.append(database := EmbeddedPostgres(folder))
             database_url = database.url
         if settings.mqtt_url is None:
-            services.append(EmbeddedNats(folder, settings.host, settings.mqtt_port))
+            cert, key = settings.tls_cert, settings.tls_key
+            tls_files = (cert, key) if cert and key and settings.mqtt_tls else None
+            services.append(EmbeddedNats(folder, settings.host, settings.mqtt_port, tls_files))
         for child in (*services, *roles):
             child.wait_for_predecessor()
         _check_ports(settings)
@@ -78,8 +86,10 @@ def run_server(
             service.start()
         addresses = addresses_of(settings, database_url)
         endpoints = prepare_endpoints(settings, addresses, running=True)
-        if isinstance(endpoints.broker, MosquittoBroker):
+        if isinstance(endpoints.broker, MosquittoBroker | JoinedBroker):
             endpoints.broker.check()
+        if isinstance(endpoints.broker, JoinedBroker):
+            log.info("joined your broker; its own rules decide who may publish, and devices' keys are not used")
         folder.announce(Holder(os.getpid(), is_server=True, addresses=addresses))
         if prepare:
             prepare(endpoints)
@@ -137,6 +147,8 @@ def _supervise(
 ) -> None:
     watches = [_Watch(child, time.monotonic()) for child in children]
     address = host_and_port(local_address(settings.host), settings.http_port)
+    certificate = certificate_of(settings)
+    tls_context = certificate.pinned_context() if certificate else None
     report_at_s = time.monotonic() + NOT_READY_REPORT_S
     was_ready = False
     while not stop.wait(WATCH_INTERVAL_S):
@@ -146,17 +158,21 @@ def _supervise(
                 raise StartError(f"the {watch.child.name} process keeps failing; the lines above say why")
         if was_ready:
             continue
-        problem = _readiness_problem(address)
+        problem = _readiness_problem(address, tls_context)
         if problem is None:
             was_ready = True
-            on_ready(f"http://{address}")
+            on_ready(web_url(settings))
         elif time.monotonic() > report_at_s:
             report_at_s += NOT_READY_REPORT_S
             log.warning("not ready yet: %s", problem)
 
 
-def _readiness_problem(address: str) -> str | None:
-    connection = http.client.HTTPConnection(address, timeout=5)
+def _readiness_problem(address: str, tls_context: ssl.SSLContext | None) -> str | None:
+    connection = (
+        http.client.HTTPSConnection(address, timeout=PROBE_TIMEOUT_S, context=tls_context)
+        if tls_context
+        else http.client.HTTPConnection(address, timeout=PROBE_TIMEOUT_S)
+    )
     try:
         connection.request("GET", "/readyz")
         response = connection.getresponse()

@@ -34,6 +34,8 @@ class Lock(IntEnum):
     HOUSEKEEPING = 0x5057_0007
     LEARNING = 0x5057_0008
     NOTIFICATIONS = 0x5057_0009  # 0 for composing, and else a channel
+    HOME_ASSISTANT = 0x5057_0010
+    DISCOVERY = 0x5057_0011
 
 
 class Model(DeclarativeBase):

@@ -32,7 +32,8 @@ def test_a_child_process_gets_the_same_settings(monkeypatch):
         ("LOG_LEVEL", "loud", "debug"),
         ("DATABASE_URL", "mysql://me:hunter2@db/x", "postgresql://"),
         ("MQTT_URL", "mqtt://me:hunter2@broker:port", "mqtt://user"),
-        ("MQTT_URL", "mqtt://broker", "mqtt://user"),
+        ("MQTT_URL", "mqtt://me:12/hunter2@broker", "percent-encoded"),
+        ("TRUSTED_PROXIES", "nginx", "IP addresses"),
     ],
 )
 def test_a_bad_value_gets_one_line_that_names_the_setting_and_no_password(monkeypatch, name, value, advice):

@@ -4,9 +4,10 @@ import getpass
 import subprocess
 
 from packwatch.server.broker.base import SERVER_USER
+from packwatch.server.broker.client import account_from_url
 from packwatch.server.broker.dynsec import security_file
 from packwatch.server.broker.keys import new_key
-from packwatch.server.broker.mosquitto import MosquittoBroker, account_from_url
+from packwatch.server.broker.mosquitto import MosquittoBroker
 from tests.support.tools import CHECKOUT, accepts_connections, free_port, require_program, wait_for
 
 

@@ -3,7 +3,8 @@ from dataclasses import replace
 import pytest
 
 from packwatch.server.broker.base import BrokerError
-from packwatch.server.broker.mosquitto import account_from_url
+from packwatch.server.broker.client import account_from_url
+from packwatch.server.broker.mosquitto import MosquittoBroker
 from tests.support.mqtt import Peer, can_connect, new_login, node
 from tests.support.tools import free_port
 
@@ -53,4 +54,4 @@ def test_the_nodes_listener_is_refused_for_the_server(mosquitto):
 def test_the_server_cannot_use_a_name_that_a_device_could_have():
     assert account_from_url("mqtt://_admin:p%40ss@broker").password == "p@ss"
     with pytest.raises(BrokerError, match="underscore"):
-        account_from_url("mqtt://admin:secret@broker")
+        MosquittoBroker(account_from_url("mqtt://admin:secret@broker"), "broker", 1883)

@@ -1,0 +1,77 @@
+"""A connection that is driven from the caller's thread, never reconnects, and says why it fails."""
+
+import math
+import ssl
+import time
+from collections.abc import Callable
+from typing import Self
+
+from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.reasoncodes import ReasonCode
+
+from packwatch.server.broker.base import BrokerError
+from packwatch.server.broker.client import ServerAccount
+
+CONNECT_TIMEOUT_S = 10.0
+POLL_S = 0.1
+
+
+class Probe:
+    """Logged in for the length of a `with` block."""
+
+    def __init__(self, account: ServerAccount) -> None:
+        self.client = account.client("control", durable=False)
+        self.name = f"the broker at {account.host}:{account.port}"
+        self._login_result: ReasonCode | None = None
+        self._subscribe_result: ReasonCode | None = None
+        self.client.on_connect = lambda _client, _data, _flags, code, _props: setattr(self, "_login_result", code)
+        self.client.on_subscribe = lambda _client, _data, _mid, codes, _props: self._note_subscription(codes)
+
+    def __enter__(self) -> Self:
+        try:
+            self._log_in()
+        except BaseException:
+            self.client.disconnect()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.client.disconnect()
+
+    def subscribe(self, topic: str) -> bool:
+        """Whether the broker granted it."""
+        self._subscribe_result = None
+        self.client.subscribe(topic)
+        self.wait(lambda: self._subscribe_result is not None)
+        return self._subscribe_result == 0
+
+    def wait(self, done: Callable[[], bool], timeout_s: float = CONNECT_TIMEOUT_S, advice: str = "") -> None:
+        deadline = time.monotonic() + timeout_s
+        while not done():
+            if self.client.loop(POLL_S) != MQTTErrorCode.MQTT_ERR_SUCCESS and not done():
+                raise BrokerError(f"{self.name} closed the connection{advice}")
+            if time.monotonic() > deadline:
+                raise BrokerError(f"{self.name} did not answer in {timeout_s:.0f} s{advice}")
+
+    def idle(self, duration_s: float) -> None:
+        """Take in messages and keep the connection alive."""
+        until_s = time.monotonic() + duration_s
+        self.wait(lambda: time.monotonic() >= until_s, math.inf)
+
+    def _log_in(self) -> None:
+        advice = "; check the port, and whether it is mqtt:// or mqtts://"
+        try:
+            self.client.reconnect()
+        except ssl.SSLCertVerificationError as error:
+            raise BrokerError(
+                f"the certificate of {self.name} is not trusted ({error.verify_message}); use a host name that it "
+                "lists, and name a private authority's certificate in PACKWATCH_MQTT_CA_FILE"
+            ) from error
+        except (OSError, ValueError) as error:
+            raise BrokerError(f"cannot reach {self.name}: {error}{advice}") from error
+        self.wait(lambda: self._login_result is not None, advice=advice)
+        if self._login_result != 0:
+            raise BrokerError(f"{self.name} refused the login in PACKWATCH_MQTT_URL: {self._login_result}")
+
+    def _note_subscription(self, codes: list[ReasonCode]) -> None:
+        self._subscribe_result = codes[0]
