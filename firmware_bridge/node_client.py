@@ -6,7 +6,7 @@ import secrets
 import ssl
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, Self
@@ -65,19 +65,17 @@ class NodeClient:
         resend_after_s: float = 20.0,
         connect_timeout_s: float = 10.0,
         ca_file: Path | None = None,
+        boot: int | None = None,
         tls_context: ssl.SSLContext | None = None,
     ) -> None:
-        if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", device_id):
-            raise NodeError(f"{device_id!r} is not a device id, which has up to 64 letters, digits, - and _")
-        if not re.fullmatch(r"[!-~]{1,256}", key):
-            raise NodeError("the key is empty, or holds a space or a character that no key has")
-        self._tls, self._host, self._port = _address(url)
+        check_login(device_id, key)
+        self._tls, self._host, self._port = broker_address(url)
         self._name = f"the broker at {self._host}:{self._port}"
         self._device_id, self._prefix = device_id, topic_prefix(device_id)
         self._on_command, self._clock, self._connect_timeout_s = on_command, clock, connect_timeout_s
         self._ca_file, self._tls_context = ca_file, tls_context
         # 53 bits survive a JSON parser that has only doubles.
-        self._outbox = Outbox(secrets.randbits(53), resend_after_s)
+        self._outbox = Outbox(secrets.randbits(53) if boot is None else boot, resend_after_s)
         # Guards what follows and the outbox. paho calls back with its own locks held, so never publish under this one.
         self._changed = threading.Condition()
         self._ready = self._closing = False
@@ -112,6 +110,11 @@ class NodeClient:
         return self._ready
 
     @property
+    def refusal(self) -> str | None:
+        """Why the broker does not accept this node, if it has said so."""
+        return self._refusal
+
+    @property
     def backlog(self) -> int:
         """How many readings no receipt has named yet."""
         with self._changed:
@@ -124,13 +127,7 @@ class NodeClient:
 
     def connect(self) -> None:
         """Returns once the broker has accepted the key, and else raises `NodeError`."""
-        if self._tls_context:
-            self._client.tls_set_context(self._tls_context)
-        elif self._tls:
-            try:
-                self._client.tls_set(str(self._ca_file) if self._ca_file else None)
-            except OSError as error:
-                raise NodeError(f"cannot read certificates from {self._ca_file}: {error.strerror}") from None
+        self._set_up_tls()
         try:
             self._client.connect(self._host, self._port, _KEEPALIVE_S)
         except (OSError, ValueError) as error:
@@ -147,12 +144,26 @@ class NodeClient:
             self.close()
             raise NodeError(refusal or f"{self._name} did not answer; check the port, and whether it is mqtt or mqtts")
 
+    def start(self) -> None:
+        """In place of `connect`: returns at once, and keeps trying a broker that is not there yet."""
+        self._set_up_tls()
+        self._client.connect_async(self._host, self._port, _KEEPALIVE_S)
+        self._client.loop_start()
+        self._sender.start()
+
     def send(self, readings: Iterable[Reading]) -> None:
         """Number the readings and keep them until a receipt names them. This does not wait for the network."""
         batch = list(readings)
         with self._changed:
             for reading in batch:
                 self._outbox.add(reading)
+            self._changed.notify_all()
+
+    def send_numbered(self, readings: Mapping[int, Reading]) -> None:
+        """As `send`, for a caller that keeps `boot` and the rising `seq` numbers across its restarts."""
+        with self._changed:
+            for seq, reading in readings.items():
+                self._outbox.add(reading, seq)
             self._changed.notify_all()
 
     def wait_confirmed(self, timeout_s: float, *, leaving: int = 0) -> bool:
@@ -177,6 +188,15 @@ class NodeClient:
                 self._changed.wait_for(lambda: not self._in_flight or not self._ready, _GOODBYE_S)
         self._client.disconnect()
         self._client.loop_stop()
+
+    def _set_up_tls(self) -> None:
+        if self._tls_context:
+            self._client.tls_set_context(self._tls_context)
+        elif self._tls:
+            try:
+                self._client.tls_set(str(self._ca_file) if self._ca_file else None)
+            except OSError as error:
+                raise NodeError(f"cannot read certificates from {self._ca_file}: {error.strerror}") from None
 
     def _send_batches(self) -> None:
         while True:
@@ -249,7 +269,14 @@ class NodeClient:
                 self._changed.notify_all()
 
 
-def _address(url: str) -> tuple[bool, str, int]:
+def check_login(device_id: str, key: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", device_id):
+        raise NodeError(f"{device_id!r} is not a device id, which has up to 64 letters, digits, - and _")
+    if not re.fullmatch(r"[!-~]{1,256}", key):
+        raise NodeError("the key is empty, or holds a space or a character that no key has")
+
+
+def broker_address(url: str) -> tuple[bool, str, int]:
     """Whether to use TLS, the host and the port. The URL is never quoted, since it may hold a password."""
     with suppress(ValueError):
         parts = urlsplit(url)

@@ -32,16 +32,18 @@ class Outbox:
     def unconfirmed(self) -> list[int]:
         return sorted([*self._unsent, *self._sent])
 
-    def add(self, reading: Reading) -> None:
-        encoded = msgspec.json.encode(msgspec.structs.replace(reading, boot=self.boot, seq=self.added))
+    def add(self, reading: Reading, seq: int | None = None) -> None:
+        """It gets the next number, unless `seq` gives a later one."""
+        seq = self.added if seq is None else seq
+        encoded = msgspec.json.encode(msgspec.structs.replace(reading, boot=self.boot, seq=seq))
         if reading.cells_v is None and reading.pack_v is None:
             encoded = encoded[:-1] + b',"pack_v":null}'  # the format requires one of the two keys
         if len(encoded) + len(b"[]") > MAX_BATCH_BYTES:
             raise PackwatchError(f"a reading of {len(encoded):,} bytes does not fit a message of {MAX_BATCH_BYTES:,}")
         if len(self) >= MAX_BACKLOG:
             raise PackwatchError(f"{MAX_BACKLOG:,} readings are waiting for receipts; check that the server runs")
-        self._unsent[self.added] = encoded
-        self.added += 1
+        self._unsent[seq] = encoded
+        self.added = seq + 1
 
     def take_batch(self, now_s: float) -> bytes | None:
         """The next message, whose readings then count as sent."""

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from packwatch.devices.errors import PackwatchError
-from packwatch.server.cli import offline, sections
+from packwatch.server.cli import bridge, offline, sections
 from packwatch.server.cli.access import token_app, user_app
 from packwatch.server.cli.demo import demo, demo_nodes
 from packwatch.server.cli.devices import device_app
@@ -24,6 +24,7 @@ app.command(hidden=True)(demo_nodes)
 app.command()(mosquitto_logins)
 app.add_typer(offline.commands)
 app.add_typer(sections.commands)
+app.add_typer(bridge.commands)
 app.add_typer(device_app, name="device")
 app.add_typer(user_app, name="user")
 app.add_typer(token_app, name="token")
