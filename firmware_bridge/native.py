@@ -65,6 +65,11 @@ def decode(payload: bytes) -> Decoded:
     return Decoded(readings)
 
 
+def parse_leniently(text: str) -> object:
+    """JSON, with null for the bare words that firmware prints in place of a number. It raises as `json.loads` does."""
+    return json.loads(_STRING_OR_NO_NUMBER.sub(lambda match: match[1] or "null", text), strict=False)
+
+
 def _refused(code: str, reason: str) -> Decoded:
     return Decoded(refusals=[Refusal(code, reason)])
 
@@ -83,7 +88,7 @@ def _decode_leniently(payload: bytes) -> Decoded:
         text = payload.decode("utf-8-sig", "replace").strip(" \t\r\n\0")
         if not text:
             return _refused("empty", "the payload is empty")
-        document = json.loads(_STRING_OR_NO_NUMBER.sub(lambda match: match[1] or "null", text), strict=False)
+        document = parse_leniently(text)
     except json.JSONDecodeError as error:
         return _refused("not_json", f"the payload is not JSON ({error.msg}: line {error.lineno}, column {error.colno})")
     except (ValueError, RecursionError):
