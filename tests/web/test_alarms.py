@@ -52,8 +52,8 @@ def test_a_rule_is_changed_for_a_site_and_for_a_pack_and_reset(bench, visit):
 
 def test_charts_mark_alarms_and_reported_relay_changes(bench, monkeypatch):
     bench.enrol()
-    report(bench, relays={"charge": True, "discharge": True})
-    report(bench)  # the relays go unreported for a while
+    report(bench, relays={"charge": True, "discharge": True}, **HOT)
+    report(bench, **HOT)  # the relays go unreported for a while
     report(bench, relays={"charge": False, "discharge": True}, **HOT)
     found = bench.get("/devices/shed/marks")
     assert sorted(mark["kind"] for mark in found["marks"]) == ["relay", "warning"] and found["complete"]
