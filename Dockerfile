@@ -13,7 +13,6 @@ ENV PATH=/venv/bin:$PATH \
     PACKWATCH_HOST=0.0.0.0
 USER packwatch
 EXPOSE 8000 1883
-HEALTHCHECK --interval=10s --timeout=10s --start-period=120s \
-    CMD ["python", "-c", "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8000/readyz', timeout=8)"]
+HEALTHCHECK --interval=30s --timeout=20s --start-period=120s CMD ["packwatch", "healthcheck"]
 ENTRYPOINT ["packwatch"]
 CMD ["serve"]

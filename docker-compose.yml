@@ -71,16 +71,16 @@ services:
     depends_on:
       broker-logins: {condition: service_completed_successfully}
 
-  # These two serve no port. They report through the database, and the web service's check covers them.
+  # These two serve no port, so their checks read the heartbeats in the database.
   ingest:
     <<: *packwatch
     command: [serve, --role, ingest]
-    healthcheck: {disable: true}
+    healthcheck: {test: [CMD, packwatch, healthcheck, ingest]}
 
   worker:
     <<: *packwatch
     command: [serve, --role, worker]
-    healthcheck: {disable: true}
+    healthcheck: {test: [CMD, packwatch, healthcheck, worker]}
 
   # The image's health check asks /readyz.
   web:

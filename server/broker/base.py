@@ -16,8 +16,9 @@ DEVICE_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 # No device id starts with an underscore.
 SERVER_USER = "_packwatch"
 HOME_ASSISTANT_USER = "_homeassistant"
-# The first levels of the topics that the server publishes for Home Assistant. No device may write there.
 DISCOVERY_ROOT, OUTPUT_ROOT = "homeassistant", "packwatch"
+# All that Home Assistant's login can read. No device may write there.
+HOME_ASSISTANT_TREES = (OUTPUT_ROOT, f"{DISCOVERY_ROOT}/device", f"{DISCOVERY_ROOT}/status")
 JOINED = "joined"
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
 # Messages that a broker sends ahead of their acknowledgements. nats-server counts them per subscription and allows a
@@ -57,9 +58,13 @@ class Login:
                     f"{topic[:MAX_FILTER_LENGTH]!r} cannot be granted: a topic has at most {MAX_FILTER_LENGTH} "
                     "characters, starts with neither $ nor a wildcard, and has no empty level, space, *, > or %"
                 )
-        for root in {topic.partition("/")[0] for topic in self.publish} & {DISCOVERY_ROOT, OUTPUT_ROOT}:
-            if self.device_id != HOME_ASSISTANT_USER:
-                raise BrokerError(f"the topics under {root}/ are the server's own; give the device another prefix")
+        for tree in HOME_ASSISTANT_TREES if self.device_id != HOME_ASSISTANT_USER else ():
+            if any(_reaches(topic, tree) for topic in self.publish):
+                raise BrokerError(f"the topics under {tree} are the server's own; give the device another prefix")
+
+
+def _reaches(topic_filter: str, tree: str) -> bool:
+    return all(level in (name, "+", "#") for level, name in zip(topic_filter.split("/"), tree.split("/"), strict=False))
 
 
 class Broker(Protocol):

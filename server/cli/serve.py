@@ -1,9 +1,10 @@
-"""`packwatch serve`."""
+"""`packwatch serve`, and the check of it that containers run."""
 
 from typing import Annotated
 
 import typer
 
+from packwatch.devices.errors import PackwatchError
 from packwatch.server.cli.options import DataDir, Host, HttpPort, MqttPort, TlsCert, TlsKey
 from packwatch.server.runtime.roles import Role, run_role
 from packwatch.server.settings import Settings
@@ -31,3 +32,11 @@ def serve(
         from packwatch.server.runtime.supervisor import run_server
 
         run_server(settings)
+
+
+def healthcheck(role: Annotated[Role, typer.Argument(help="web stands for the whole server.")] = Role.WEB) -> None:
+    """Exit with status 0 if a role works, and else say why not. Takes its settings from the environment."""
+    from packwatch.server.runtime.probes import role_problem
+
+    if problem := role_problem(role, Settings()):
+        raise PackwatchError(problem)

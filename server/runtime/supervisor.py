@@ -1,10 +1,8 @@
 """`packwatch serve`: starts the embedded services and the roles, restarts what dies, and stops it all in order."""
 
-import http.client
 import logging
 import os
 import signal
-import ssl
 import sys
 import threading
 import time
@@ -21,10 +19,11 @@ from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import POLL_S, DataFolder, Holder
 from packwatch.server.runtime.logs import set_up_logging
 from packwatch.server.runtime.nats import EmbeddedNats
-from packwatch.server.runtime.network import host_and_port, local_address, require_free_port
+from packwatch.server.runtime.network import require_free_port
 from packwatch.server.runtime.postgres import EmbeddedPostgres
+from packwatch.server.runtime.probes import web_problem
 from packwatch.server.runtime.roles import Role, stop_on_signals
-from packwatch.server.runtime.tls import certificate_of, check_certificate, web_url
+from packwatch.server.runtime.tls import check_certificate, web_url
 from packwatch.server.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -39,7 +38,6 @@ STEADY_S = 30.0
 # A child that fails this often before the server was ever ready will not mend by itself.
 MAX_FAILURES_AT_START = 3
 NOT_READY_REPORT_S = 60.0
-PROBE_TIMEOUT_S = 5
 
 
 def print_address(url: str) -> None:
@@ -146,9 +144,6 @@ def _supervise(
     children: list[Child], settings: Settings, stop: threading.Event, on_ready: Callable[[str], None]
 ) -> None:
     watches = [_Watch(child, time.monotonic()) for child in children]
-    address = host_and_port(local_address(settings.host), settings.http_port)
-    certificate = certificate_of(settings)
-    tls_context = certificate.pinned_context() if certificate else None
     report_at_s = time.monotonic() + NOT_READY_REPORT_S
     was_ready = False
     while not stop.wait(WATCH_INTERVAL_S):
@@ -158,29 +153,13 @@ def _supervise(
                 raise StartError(f"the {watch.child.name} process keeps failing; the lines above say why")
         if was_ready:
             continue
-        problem = _readiness_problem(address, tls_context)
+        problem = web_problem(settings)
         if problem is None:
             was_ready = True
             on_ready(web_url(settings))
         elif time.monotonic() > report_at_s:
             report_at_s += NOT_READY_REPORT_S
             log.warning("not ready yet: %s", problem)
-
-
-def _readiness_problem(address: str, tls_context: ssl.SSLContext | None) -> str | None:
-    connection = (
-        http.client.HTTPSConnection(address, timeout=PROBE_TIMEOUT_S, context=tls_context)
-        if tls_context
-        else http.client.HTTPConnection(address, timeout=PROBE_TIMEOUT_S)
-    )
-    try:
-        connection.request("GET", "/readyz")
-        response = connection.getresponse()
-        return None if response.status == http.HTTPStatus.OK else response.read().decode(errors="replace")
-    except (OSError, http.client.HTTPException) as error:
-        return f"the web server does not answer ({error})"
-    finally:
-        connection.close()
 
 
 def _claim(folder: DataFolder, stack: ExitStack) -> None:

@@ -58,12 +58,14 @@ class Peer:
             assert sent.is_published()
 
 
-def node(broker, login, *, key=None, client_id=None, clean_session=True, will_topic=None):
+def node(broker, login, *, key=None, client_id=None, clean_session=True, will_topic=None, ca_file=None):
     """A device that connects once, and does not come back when it is dropped."""
     client_id = client_id or secrets.token_hex(8)
     client = Client(CallbackAPIVersion.VERSION2, client_id, clean_session, reconnect_on_failure=False)
     client.username_pw_set(login.device_id, key or login.key)
     client.max_inflight_messages_set(500)
+    if ca_file:
+        client.tls_set(str(ca_file))
     if will_topic:
         client.will_set(will_topic, "will", qos=1)
     client.connect(broker.host, broker.port)

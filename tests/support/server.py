@@ -23,8 +23,9 @@ class Server:
         folder.mkdir(exist_ok=True)
         self.data_dir = folder / "data"
         self.http_port, self.mqtt_port = free_port(), free_port()
-        self.url = f"http://127.0.0.1:{self.http_port}"
         self.environment = clean_environment() | (environment or {})
+        scheme = "https" if "PACKWATCH_TLS_CERT" in self.environment else "http"
+        self.url = f"{scheme}://127.0.0.1:{self.http_port}"
         # Where nodes connect, on either broker.
         self.node_port = int(self.environment.get("PACKWATCH_NODE_MQTT_PORT", self.mqtt_port))
         self.mqtt_url = f"mqtt://127.0.0.1:{self.node_port}"

@@ -27,6 +27,13 @@ def test_a_filter_that_a_broker_could_misread_is_refused(topic):
         Login("shed", "", (topic,), ())
 
 
+def test_no_device_is_granted_what_home_assistant_reads():
+    Login("shed", "", ("homeassistant/switch/shed/#", "packwatch2/#"), ())
+    for topic in ("packwatch/van/#", "homeassistant/#", "homeassistant/+/x/config", "homeassistant/status"):
+        with pytest.raises(BrokerError, match="the server's own"):
+            Login("shed", "", (topic,), ())
+
+
 @pytest.mark.parametrize("device_id", ["_packwatch", "_system", "", "a/b", "a\n"])
 def test_a_login_cannot_take_the_servers_name_or_a_malformed_one(device_id):
     with pytest.raises(BrokerError, match="not a device id"):
