@@ -15,7 +15,7 @@ from packwatch.firmware_bridge.formats.decoder import Decoder
 RELAYS = ("charge", "discharge")
 MAX_PREFIX_LENGTH = 128
 MAX_PREFIX_LEVELS = 6
-RESERVED_LEVELS = {"bms": "the native format", "homeassistant": "Home Assistant"}
+RESERVED_LEVELS = {"bms": "the native format", "homeassistant": "Home Assistant", "packwatch": "the server"}
 
 _LEVEL = re.compile(r"[\w:@-]+(?:\.[\w:@-]+)*")
 

@@ -1,5 +1,6 @@
 """`packwatch device`. Heavy modules are imported inside, so that `--help` is quick."""
 
+import json
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -21,6 +22,12 @@ def add_device(
     capacity_ah: Annotated[float, typer.Option(help="Rated capacity.")],
     name: str = "",
     site: str = "",
+    wire_format: Annotated[
+        str,
+        typer.Option("--format", help="native, esphome, diybms, batmon-ha, daly2mqtt, dbus-mqtt-battery or tasmota."),
+    ] = "native",
+    topic_prefix: Annotated[str, typer.Option(help="Where the node publishes; by default the id, or bms/ID.")] = "",
+    format_options: Annotated[str, typer.Option(help="The format's options, as a JSON object.")] = "{}",
     profile: Annotated[Path | None, typer.Option(help="A profile file, in place of the chemistry's preset.")] = None,
     data_dir: DataDir = None,
 ) -> None:
@@ -28,19 +35,26 @@ def add_device(
     from packwatch.devices.presets import load_profile
     from packwatch.devices.profile import dump_profile
     from packwatch.server.cli.calls import open_call
-    from packwatch.server.fleet import enrolment
+    from packwatch.server.errors import Invalid
+    from packwatch.server.fleet import enrolment, firmware
     from packwatch.server.fleet.schemas import NewDevice
     from packwatch.server.schema import checked
 
     content = dump_profile(load_profile(str(profile))).decode() if profile else None
     pack = {"chemistry": chemistry, "cells": cells, "capacity_ah": capacity_ah, "profile": content}
-    new = checked(NewDevice, {"id": device_id, "name": name, "site": site} | pack)
+    try:
+        wiring = {"format": wire_format, "topic_prefix": topic_prefix, "format_options": json.loads(format_options)}
+    except json.JSONDecodeError as error:
+        raise Invalid(f"--format-options is not JSON: {error}") from None
+    new = checked(NewDevice, {"id": device_id, "name": name, "site": site} | pack | wiring)
     with open_call(data_dir) as call:
         device = enrolment.enrol(call, new)
+        snippet = firmware.node_setup(call, device.id).snippets[0]
+    print(f"{snippet.title}. {snippet.note}\n\n{snippet.text}\n", file=sys.stderr)
     mqtt = device.mqtt
     print(
         f"Enrolled {device.id}. Connect to {mqtt.host or 'this machine'}, port {mqtt.port}, as user {mqtt.username}, "
-        f"and publish under {mqtt.topic_prefix}/. The password is this key, shown only once:",
+        f"with the topic prefix {mqtt.topic_prefix}. The password is this key, shown only once:",
         file=sys.stderr,
     )
     print(device.api_key)

@@ -6,13 +6,13 @@ from datetime import datetime, timedelta
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from packwatch.firmware_bridge import native
+from packwatch.firmware_bridge.formats.base import Order
 from packwatch.server.alarms.book import Book
 from packwatch.server.alarms.kinds import Condition, Kind, Severity
 from packwatch.server.alarms.models import OPEN, Alarm, RuleBook, open_conditions
 from packwatch.server.control import policy
 from packwatch.server.control.models import UNDER_WAY, Command, CommandState, last_commands
-from packwatch.server.fleet.models import Device, DeviceStatus
+from packwatch.server.fleet.models import Device, DeviceStatus, FormatHint
 from packwatch.server.fleet.schemas import Control
 from packwatch.server.store.work import SHARDS
 
@@ -48,7 +48,7 @@ def dispatch(
         if heard_since and reported == command.closed:
             _end(command, CommandState.CONFIRMED, now)
             book.ends(device.pk, (Kind.RELAY_NOT_OBEYING, command.relay), now)
-        elif forbidden or withdrawn:
+        elif forbidden or withdrawn or command.relay not in device.relays:
             _end(command, CommandState.SUPERSEDED, now)
         elif now >= command.expires_at:
             _end(command, CommandState.EXPIRED, now)
@@ -56,10 +56,7 @@ def dispatch(
                 _blame_relay(session, book, command, device, now)
         elif can_send and (command.sent_at is None or (device.pk in reports and now - command.sent_at >= RESEND_AFTER)):
             command.state, command.sent_at = CommandState.SENT, now
-            expires_s = command.expires_at.timestamp()
-            publications.append(
-                native.command(device.topic_prefix, command.id, command.relay, command.closed, expires_s)
-            )
+            publications.append(_encode(session, command, device))
     return publications
 
 
@@ -74,6 +71,12 @@ def forgive(session: Session, book: Book, shards: Collection[int], now: datetime
     for relay, status in rows:
         if (command := commands.get((status.device, relay))) and getattr(status, f"{relay}_closed") == command.closed:
             book.ends(status.device, (Kind.RELAY_NOT_OBEYING, relay), now)
+
+
+def _encode(session: Session, command: Command, device: Device) -> Publication:
+    learned = session.get(FormatHint, device.pk)
+    order = Order(command.id, command.relay, command.closed, command.expires_at.timestamp())
+    return device.wire_format.command(device.wiring(learned.hint if learned else ""), order)
 
 
 def _reported(reports: Reports, device: int, relay: str) -> bool | None:

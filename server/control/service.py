@@ -74,6 +74,9 @@ class ControlView(Output):
 
 def command_relay(call: Call, device_id: str, new: NewCommand) -> CommandView:
     device = begin_change(call, device_id)
+    if new.relay not in device.relays:
+        why = device.wire_format.no_commands or "its format_options name none"
+        raise Conflict(f"{device.id} has no {new.relay} relay to command: {why}")
     if device.control == Control.OFF:
         raise Conflict(f"control is off for {device.id}; set it to manual or automatic first")
     forbidding = policy.protections(open_conditions(call.session, [device.pk])[device.pk].values()).get(new.relay)

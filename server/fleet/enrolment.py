@@ -4,11 +4,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import msgspec
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from packwatch.devices.profile import parse_profile
-from packwatch.firmware_bridge import native
+from packwatch.firmware_bridge.formats import FORMATS, NATIVE
+from packwatch.firmware_bridge.formats.base import RELAYS, FormatError
 from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
@@ -21,6 +23,7 @@ from packwatch.server.estimation.methods import method_class
 from packwatch.server.fleet.models import ENROLLED, Device, find_device, next_revision, profile_content
 from packwatch.server.fleet.schemas import (
     Connection,
+    Control,
     DeviceChange,
     DeviceDetail,
     EnrolledDevice,
@@ -28,13 +31,22 @@ from packwatch.server.fleet.schemas import (
     NewDevice,
     ProfileContent,
 )
+from packwatch.server.fleet.topics import check_topics
 from packwatch.server.fleet.views import get_device, view_of
 from packwatch.server.learning.models import start_learning_afresh
 from packwatch.server.store import work
 from packwatch.server.store.database import Lock, driver, lock_until_commit
 
 MAX_BULK = 10_000
-NO_BEARING_ON_ESTIMATES = {"name", "site", "control", "publish_estimate", "learn", *Window.__dataclass_fields__}
+WIRING = {"format", "topic_prefix", "format_options"}
+NO_BEARING_ON_ESTIMATES = WIRING | {
+    "name",
+    "site",
+    "control",
+    "publish_estimate",
+    "learn",
+    *Window.__dataclass_fields__,
+}
 NO_BEARING_ON_FITS = NO_BEARING_ON_ESTIMATES | {"method", "compare", "initial_soc_pct"}
 EVERY_ADDRESS = ("0.0.0.0", "::")
 
@@ -51,6 +63,7 @@ def enrol_all(call: Call, news: Sequence[NewDevice]) -> list[EnrolledDevice]:
     devices = [_new_device(call, new) for new in news]
     revision = next_revision(call.session)
     _check_ids(call.session, [device.id for device in devices])
+    check_topics(call.session, devices)
     keys = [new_key() for _ in devices]
     for device, key in zip(devices, keys, strict=True):
         device.key_hash, device.revision = hash_key(key), revision
@@ -74,20 +87,27 @@ def change_device(call: Call, device_id: str, change: DeviceChange) -> DeviceDet
         values["profile"] = _stored_profile(change.profile)
     if values.get("name") == "":
         values["name"] = device.id
+    if WIRING & values.keys():
+        values |= _changed_wiring(device, values)
     changed = [name for name, value in values.items() if getattr(device, name) != value]
     before = _for_audit(device, changed)
     for name in changed:
         setattr(device, name, values[name])
     _check_settings(device)
+    moved = "format" in changed or "topic_prefix" in changed
+    if moved:
+        check_topics(call.session, [device])
     if changed:
         audit.record(call, "device.change", device.id, before=before, after=_for_audit(device, changed))
-    if "control" in changed:
+    if "control" in changed or WIRING.intersection(changed):
         start_control_afresh(call.session, device, call.now)
     if set(changed) - NO_BEARING_ON_FITS:
         start_learning_afresh(call.session, device)
     if set(changed) - NO_BEARING_ON_ESTIMATES:
         work.add(driver(call.session), {device.pk: work.Job()}, call.now)
     call.session.flush()
+    if moved and device.key_hash:
+        call.broker.grant([_login(device)])
     return get_device(call, device_id)
 
 
@@ -124,7 +144,7 @@ def begin_change(call: Call, device_id: str) -> Device:
 
 def connection_of(broker: Broker, device: Device) -> Connection:
     host = None if broker.host in EVERY_ADDRESS else broker.host
-    return Connection(host=host, port=broker.port, username=device.id, topic_prefix=device.topic_prefix)
+    return Connection(host=host, port=broker.port, tls=broker.tls, username=device.id, topic_prefix=device.topic_prefix)
 
 
 def restore_logins(session: Session, broker: Broker) -> list[str]:
@@ -142,13 +162,40 @@ def _drop_key(call: Call, device: Device, action: str) -> None:
 
 
 def _new_device(call: Call, new: NewDevice) -> Device:
-    prefix = native.topic_prefix(new.id)
-    if new.topic_prefix not in (None, "", prefix):
-        raise Invalid(f"topic_prefix: the native format always uses {prefix}")
-    filled = {"name": new.name or new.id, "topic_prefix": prefix, "profile": _stored_profile(new.profile)}
-    device = Device(**new.model_dump() | filled, created_at=call.now)
+    wiring = _checked_wiring(new.id, new.format, new.topic_prefix, new.format_options)
+    filled = {"name": new.name or new.id, "profile": _stored_profile(new.profile)}
+    device = Device(**new.model_dump() | wiring | filled, created_at=call.now)
     _check_settings(device)
     return device
+
+
+def _checked_wiring(device_id: str, name: str, prefix: str | None, options: dict[str, Any]) -> dict[str, Any]:
+    entry = FORMATS[name]
+    try:
+        stored_options = msgspec.to_builtins(entry.parse_options(options))
+        return {"topic_prefix": entry.checked_prefix(device_id, prefix), "format_options": stored_options}
+    except FormatError as error:
+        raise Invalid(str(error)) from None
+
+
+def _changed_wiring(device: Device, values: dict[str, Any]) -> dict[str, Any]:
+    """A new format keeps the prefix if it can, and never the options."""
+    name = values.get("format", device.format)
+    same = name == device.format
+    prefix = values.get("topic_prefix", device.topic_prefix)
+    if not same and NATIVE in (name, device.format) and prefix == device.topic_prefix:
+        prefix = None
+    return _checked_wiring(device.id, name, prefix, values.get("format_options", device.format_options if same else {}))
+
+
+def _check_control(device: Device) -> None:
+    entry = device.wire_format
+    if device.control != Control.OFF and entry.no_commands:
+        raise Invalid(f"control must be off with {entry.title}, which takes no commands: {entry.no_commands}")
+    if device.control == Control.AUTOMATIC and (lacking := set(RELAYS) - set(device.relays)):
+        raise Invalid(f"automatic control needs both relays; name the {lacking.pop()} relay in format_options")
+    if device.publish_estimate and device.topic_prefix not in entry.roots(device.topic_prefix):
+        raise Invalid(f"publish_estimate: {entry.title} has no topic on which to receive it")
 
 
 def _stored_profile(content: ProfileContent | None) -> dict[str, Any] | None:
@@ -158,6 +205,7 @@ def _stored_profile(content: ProfileContent | None) -> dict[str, Any] | None:
 def _check_settings(device: Device) -> None:
     if device.soc_max_pct - device.soc_min_pct < 2 * device.soc_hysteresis_pct:
         raise Invalid("soc_max_pct must lie above soc_min_pct by at least twice soc_hysteresis_pct")
+    _check_control(device)
     pack = device.pack()
     if pack.profile.chemistry != device.chemistry:
         raise Invalid(f"the profile is for {pack.profile.chemistry} cells, but the chemistry is {device.chemistry}")
@@ -174,8 +222,8 @@ def _check_ids(session: Session, ids: list[str]) -> None:
 
 def _login(device: Device, key: str | None = None) -> Login:
     assert device.key_hash is not None
-    prefix = device.topic_prefix
-    return Login(device.id, device.key_hash, (f"{prefix}/telemetry", f"{prefix}/status"), (f"{prefix}/down/#",), key)
+    entry, prefix = device.wire_format, device.topic_prefix
+    return Login(device.id, device.key_hash, entry.may_publish(prefix), entry.may_subscribe(prefix), key)
 
 
 def _for_audit(device: Device, names: Sequence[str]) -> dict[str, object]:

@@ -10,6 +10,8 @@ from sqlalchemy.orm import Mapped, Session, mapped_column
 from packwatch.devices.calibration import Calibration
 from packwatch.devices.presets import preset
 from packwatch.devices.profile import Profile, dump_profile, parse_profile
+from packwatch.firmware_bridge.formats import FORMATS
+from packwatch.firmware_bridge.formats.base import Format, Wiring
 from packwatch.server.broker.base import DEVICE_ID
 from packwatch.server.errors import NotFound
 from packwatch.server.estimation.method import Pack
@@ -34,6 +36,7 @@ class Device(Model):
     capacity_ah: Mapped[float]
     format: Mapped[str]
     topic_prefix: Mapped[str]
+    format_options: Mapped[dict[str, Any]]
     control: Mapped[str]
     method: Mapped[str]
     compare: Mapped[list[str]]
@@ -67,6 +70,18 @@ class Device(Model):
     def given_profile(self) -> Profile:
         """The profile that the user chose, as opposed to one learned since."""
         return parse_profile(self.profile) if self.profile else preset(self.chemistry)
+
+    @property
+    def wire_format(self) -> Format[Any]:
+        return FORMATS[self.format]
+
+    def wiring(self, hint: str = "") -> Wiring[Any]:
+        return Wiring(self.topic_prefix, self.wire_format.parse_options(self.format_options), self.cells, hint)
+
+    @property
+    def relays(self) -> tuple[str, ...]:
+        """Those that its firmware takes commands for."""
+        return self.wire_format.relays(self.wiring().options)
 
     def pack(self, profile: Profile | None = None) -> Pack:
         return Pack(profile or self.given_profile, self.capacity_ah, self.cells, self.initial_soc_pct)
@@ -114,6 +129,15 @@ class DeviceReport(Model):
     reading_ts: Mapped[datetime | None]
     report: Mapped[dict[str, Any] | None]
     error: Mapped[str | None]
+
+
+class FormatHint(Model):
+    """What ingest has learned from a node's topics, and commands to it need."""
+
+    __tablename__ = "format_hints"
+
+    device: Mapped[int] = mapped_column(primary_key=True)
+    hint: Mapped[str]
 
 
 class Announcement(Model):

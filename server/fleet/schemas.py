@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
 
 from packwatch.devices.presets import CHEMISTRIES
 from packwatch.devices.reading import MAX_CELLS
+from packwatch.firmware_bridge.formats import FORMATS, NATIVE
 from packwatch.server.broker.base import DEVICE_ID
 from packwatch.server.estimation.methods import DEFAULT_METHOD, METHODS
 from packwatch.server.history.schemas import ReadingView
@@ -45,6 +46,12 @@ class DeviceSettings(Input):
     name: Label = ""
     """Shown on the pages; the id if empty."""
     site: Label = ""
+    format: Annotated[str, one_of(FORMATS)] = NATIVE
+    """What the node speaks; `GET /formats` describes each."""
+    topic_prefix: Label | None = None
+    """Where it publishes; the format's default if empty. No two devices' topics may overlap."""
+    format_options: dict[str, Any] = Field(default_factory=dict)
+    """Replaced as a whole, and emptied by a change of format."""
     control: Control = Control.OFF
     soc_min_pct: float = Field(default=20, ge=0, le=100)
     """Automatic control keeps the SOC between this and `soc_max_pct`."""
@@ -82,8 +89,6 @@ class NewDevice(DeviceSettings):
     """In series."""
     capacity_ah: CapacityAh
     """Rated."""
-    format: Literal["native"] = "native"
-    topic_prefix: Label | None = None
     profile: ProfileContent | None = None
     """The content of a profile file; without it, the chemistry's preset is the starting point."""
     simulated: bool = False
@@ -114,6 +119,9 @@ class DeviceView(Output):
     """Rated."""
     format: str
     topic_prefix: str
+    format_options: dict[str, Any]
+    relays: list[str]
+    """Those that its firmware takes commands for."""
     control: Control
     soc_min_pct: float
     soc_max_pct: float
@@ -177,6 +185,7 @@ class Connection(Output):
     host: str | None
     """Null if the broker listens on every address of the server."""
     port: int
+    tls: bool
     username: str
     topic_prefix: str
 
