@@ -89,7 +89,8 @@ class Parser:
             return _from_json(line)
         fields = _fields(line)
         if _is_header(fields):
-            if not self._fixed:
+            tail_of_last = not whole and self.header is not None and self.header.endswith(line)
+            if not self._fixed and not tail_of_last:
                 # After a header that cannot be used, the one before it no longer says what the rows mean.
                 self.layout = self.header = None
                 self.layout, self.header = Layout(fields), line

@@ -30,6 +30,8 @@ class Spool:
     When it is full, a new reading displaces the oldest, and the first to find room again tells how many were dropped.
     """
 
+    _dropped: int  # and not yet told of
+
     def __init__(self, path: Path, device_id: str, capacity: int) -> None:
         self._path, self._capacity = path, capacity
         try:

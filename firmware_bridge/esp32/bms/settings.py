@@ -12,7 +12,7 @@ class Settings:
     time_port = 123
 
     report_every_ms = 10_000
-    buffer_readings = 1440
+    buffer_readings = 720  # 40 bytes each with three cells
 
     # The 74HC4067: its S0 to S3, and its common pin, which must be on ADC1 since Wi-Fi takes ADC2.
     select_pins = (16, 17, 18, 19)

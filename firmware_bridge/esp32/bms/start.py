@@ -10,7 +10,7 @@ from .uplink import Uplink
 STEP_MS = 250
 WATCHDOG_MS = 5000
 MAINTENANCE_MS = 600_000
-NETWORK_STACK_BYTES = 32 * 1024
+NETWORK_STACK_BYTES = 16 * 1024
 
 
 def run() -> None:
