@@ -1,7 +1,7 @@
 """What the reader is told, and what it gives back."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -35,6 +35,17 @@ class LogOptions:
     encoding: str | None = None
     decimal: Literal["point", "comma"] | None = None
     sheet: str | None = None
+
+    @staticmethod
+    def parse_columns(pairs: Iterable[str]) -> dict[str, str]:
+        """From texts such as `current_a=Shunt`."""
+        columns: dict[str, str] = {}
+        for pair in pairs:
+            name, _, heading = pair.partition("=")
+            if not name.strip() or not heading.strip() or name in columns:
+                raise LogError(f"--column {pair!r} must be NAME=HEADING, as in current_a=Shunt, with each name once")
+            columns[name] = heading
+        return columns
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,19 @@ from typing import Any
 from fastapi import APIRouter, FastAPI, Request, Response
 
 from packwatch import __version__
-from packwatch.server.api import access, alarms, control, devices, fits, history, notifications, overview, probes
+from packwatch.server.api import (
+    access,
+    alarms,
+    control,
+    devices,
+    firmware,
+    fits,
+    history,
+    notifications,
+    overview,
+    probes,
+    transfer,
+)
 from packwatch.server.api.context import Caller, Services
 from packwatch.server.api.limits import BodyLimit
 from packwatch.server.api.problems import FORESEEN, MEDIA_TYPE, ProblemDocument, problem_of
@@ -14,8 +26,10 @@ PREFIX = "/api/v1"
 ROUTERS = (
     overview.router,
     devices.router,
+    firmware.router,
     history.router,
     fits.router,
+    transfer.router,
     alarms.router,
     control.router,
     notifications.router,

@@ -10,7 +10,8 @@ from packwatch.server.cli.access import token_app, user_app
 from packwatch.server.cli.demo import demo, demo_nodes
 from packwatch.server.cli.devices import device_app
 from packwatch.server.cli.mosquitto import mosquitto_logins
-from packwatch.server.cli.serve import serve
+from packwatch.server.cli.serve import healthcheck, serve
+from packwatch.server.cli.transfer import add_all_devices, import_log
 
 app = typer.Typer(
     help="Telemetry server and dashboard for fleets of battery packs.",
@@ -21,10 +22,13 @@ app = typer.Typer(
 app.command()(serve)
 app.command()(demo)
 app.command(hidden=True)(demo_nodes)
+app.command()(healthcheck)
 app.command()(mosquitto_logins)
 app.add_typer(offline.commands)
 app.add_typer(sections.commands)
 app.add_typer(bridge.commands)
+app.command("import")(import_log)
+device_app.command("add-all")(add_all_devices)
 app.add_typer(device_app, name="device")
 app.add_typer(user_app, name="user")
 app.add_typer(token_app, name="token")

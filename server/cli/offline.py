@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from packwatch.devices.errors import PackwatchError
 from packwatch.devices.reading import MAX_CELLS
 
 if TYPE_CHECKING:
@@ -74,12 +73,7 @@ def log_options(
     """Gather the options that every command which reads a log takes."""
     from packwatch.devices.logs import LogOptions
 
-    columns: dict[str, str] = {}
-    for pair in column or []:
-        name, _, heading = pair.partition("=")
-        if not name.strip() or not heading.strip() or name in columns:
-            raise PackwatchError(f"--column {pair!r} must be NAME=HEADING, as in current_a=Shunt, with each name once")
-        columns[name] = heading
+    columns = LogOptions.parse_columns(column or [])
     return LogOptions(columns, flip_current, date_order, time_zone, encoding, decimal, sheet)
 
 

@@ -26,14 +26,22 @@ class Span(Input):
         return self
 
 
-class ReadingQuery(Span, Paging):
+class ReadingFilter(Span):
     raw: bool = False
     """As the node sent them, without the device's sign and calibration."""
 
 
-class EstimateQuery(Span, Paging):
+class ReadingQuery(ReadingFilter, Paging):
+    pass
+
+
+class EstimateFilter(Span):
     method: Label | None = None
     """One of the device's `compare` methods, in place of its own."""
+
+
+class EstimateQuery(EstimateFilter, Paging):
+    pass
 
 
 class RelaysView(Output):

@@ -1,10 +1,7 @@
-"""Refits devices from their own history. The worker runs this module as a process of low priority."""
+"""Refits devices from their own history. The worker runs this module as an errand."""
 
 import logging
 import math
-import os
-import sys
-import threading
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -17,7 +14,7 @@ from packwatch.devices.profile import Profile
 from packwatch.devices.series import Series
 from packwatch.server.access import audit
 from packwatch.server.access.call import WORKER
-from packwatch.server.clock import Clock, system_clock
+from packwatch.server.clock import Clock
 from packwatch.server.estimation.findings import REVERSED_CURRENT
 from packwatch.server.estimation.fitting import learn_profile
 from packwatch.server.estimation.method import Pack
@@ -26,10 +23,9 @@ from packwatch.server.estimation.voltage.fitting import NoFit, refit_compensator
 from packwatch.server.fleet.models import Device, DeviceReport, DeviceStatus, next_revision, profile_content
 from packwatch.server.learning.models import Fit, FitAttempt, FitState, profile_in_use
 from packwatch.server.learning.schedule import due_devices
-from packwatch.server.runtime.logs import set_up_logging
-from packwatch.server.settings import Settings
+from packwatch.server.runtime.errands import run_errand
 from packwatch.server.store import columns, work
-from packwatch.server.store.database import DATABASE_ERRORS, Driver, Lock, describe, driver, open_engine
+from packwatch.server.store.database import DATABASE_ERRORS, Driver, Lock, driver
 
 HISTORY = timedelta(days=45)
 MAX_CELL_READINGS = 2_400_000  # a denser history is thinned to this
@@ -38,7 +34,6 @@ DEVICES_PER_RUN = 50
 REFIT_AFTER = timedelta(days=7)
 # With too little to fit, the next attempt comes after a quarter of the device's age, within these bounds.
 RETRY_SOONEST, RETRY_LATEST = timedelta(minutes=10), timedelta(days=1)
-NICENESS = 15
 
 log = logging.getLogger(__name__)
 
@@ -158,17 +153,5 @@ def _store(session: Session, device: Device, candidate: Candidate, until: dateti
         audit.record_as(session, WORKER, now, "fit.apply", device.id, fit=fit.id, note=fit.note)
 
 
-def main() -> None:
-    database_url = sys.stdin.readline().strip()
-    # The worker holds the other end of standard input open for as long as it lives.
-    threading.Thread(target=lambda: (os.read(sys.stdin.fileno(), 1), os._exit(0)), daemon=True).start()
-    os.nice(NICENESS)
-    set_up_logging(Settings().log_level, "learning")
-    try:
-        fit_due_devices(open_engine(database_url), system_clock)
-    except DATABASE_ERRORS as error:
-        log.warning("fitting has to wait for the database: %s", describe(error))
-
-
 if __name__ == "__main__":
-    main()
+    run_errand("learning", fit_due_devices)

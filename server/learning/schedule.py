@@ -1,7 +1,5 @@
-"""Which devices are due for a fit, and running the fits where they hold up no reading."""
+"""Which devices are due for a fit."""
 
-import subprocess
-import sys
 from datetime import datetime, timedelta
 
 from packwatch.server.store.database import Driver
@@ -27,12 +25,3 @@ DUE = """
 def due_devices(connection: Driver, now: datetime, limit: int) -> list[int]:
     """Those that an operator asked for come first."""
     return [pk for (pk,) in connection.execute(DUE, {"now": now, "least": LEAST_HISTORY, "limit": limit})]
-
-
-def fit_in_subprocess(database_url: str) -> None:
-    """A fit takes seconds and much memory, so it gets a process of its own, which ends if ours does."""
-    command = [sys.executable, "-P", "-m", "packwatch.server.learning.job"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, text=True) as process:
-        assert process.stdin is not None
-        print(database_url, file=process.stdin, flush=True)  # not an argument, where others could read its password
-        process.wait()

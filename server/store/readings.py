@@ -47,6 +47,12 @@ DROP_REDELIVERED = f"""
     )
 """
 
+# A file has no numbers, so its row is a repeat of whatever reading has that time.
+DROP_KNOWN_TIMES = """
+    DELETE FROM incoming i USING readings r
+    WHERE r.device = i.device AND r.ts = i.ts AND r.device = %(device)s AND r.ts BETWEEN %(first)s AND %(last)s
+"""
+
 # Only the primary key is safe against a second ingest, and it cannot tell these readings when they come again.
 LOCK_CLOCKLESS = f"""
     SELECT pg_advisory_xact_lock({Lock.READING_NUMBERS}, shard)
@@ -125,7 +131,7 @@ def to_row(device: int, reading: Reading, flags: int, redelivered: bool = False)
 def store(connection: Driver, rows: Sequence[Row], now: datetime, *, live: bool = True) -> int:
     """Add the readings that are new, queue them for the worker, and return their count.
 
-    Call it once per transaction. Readings that are not `live`, such as imported ones, are no sign of life.
+    Call it once per transaction. Rows that are not `live` are one device's, in order, and no sign of life.
     """
     connection.execute(STAGE)
     with connection.cursor().copy(f"COPY incoming ({NAMES}, redelivered) FROM STDIN (FORMAT BINARY)") as copy:
@@ -134,6 +140,10 @@ def store(connection: Driver, rows: Sequence[Row], now: datetime, *, live: bool 
             copy.write_row(row)
     if any(row[-1] for row in rows):
         connection.execute(DROP_REDELIVERED, (now,))
+    if not live:
+        connection.execute(
+            DROP_KNOWN_TIMES, {"device": rows[0][3], "first": rows[0][0], "last": rows[-1][0]}, prepare=False
+        )
     connection.execute(LOCK_CLOCKLESS)
     ((count,),) = connection.execute(STORE, {"now": now, "arrived_at": now if live else None})
     return int(count)

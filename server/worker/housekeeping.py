@@ -23,6 +23,7 @@ PER_DEVICE = (
     "alarm_timers",
     "commands",
     "control_plans",
+    "imports",
     "rollups",
     "checkpoints",
     "reading_numbers",

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from paho.mqtt.client import Client
 from sqlalchemy import Engine
+from sqlalchemy.orm import Session
 
 from packwatch.devices.calibration import AS_REPORTED
 from packwatch.devices.presets import preset
@@ -21,14 +22,17 @@ from packwatch.server.estimation.rollup import samples
 from packwatch.server.learning import schedule
 from packwatch.server.notifications import delivering
 from packwatch.server.runtime.endpoints import Endpoints
+from packwatch.server.runtime.errands import send_on_errand
 from packwatch.server.settings import Settings
-from packwatch.server.store.database import DATABASE_ERRORS, connect, describe, open_engine
+from packwatch.server.store.database import DATABASE_ERRORS, Driver, connect, describe, driver, open_engine
+from packwatch.server.transfer import imports
 from packwatch.server.worker import housekeeping
 from packwatch.server.worker.tracker import Setup, Tracker
 from packwatch.server.worker.worker import Worker
 
 PASS_EVERY_S = 0.25
 RETRY_S = 1.0
+IMPORTS_EVERY_S = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -44,16 +48,23 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: 
             connection.autocommit = True
             housekeeping.tidy(connection, clock())
 
-    def learn() -> None:
-        with connect(endpoints.database_url) as connection:
-            due = schedule.due_devices(connection, clock(), 1)
+    def errand(module: str, is_due: Callable[[Driver], object]) -> None:
+        with Session(engine) as session:
+            due = is_due(driver(session))
         if due:
-            schedule.fit_in_subprocess(endpoints.database_url)
+            send_on_errand(module, endpoints.database_url)
+
+    def learn() -> None:
+        errand("packwatch.server.learning.job", lambda connection: schedule.due_devices(connection, clock(), 1))
+
+    def import_uploads() -> None:
+        errand("packwatch.server.transfer.job", imports.any_unfinished)
 
     def notify() -> None:
         delivering.notify(engine, clock)
 
     _beside(notify, delivering.LOOK_EVERY_S, stop)
+    _beside(import_uploads, IMPORTS_EVERY_S, stop)
     _beside(learn, schedule.LOOK_EVERY_S, stop)
     _beside(tidy, housekeeping.EVERY.total_seconds(), stop)
     try:

@@ -1,0 +1,73 @@
+"""`packwatch import` and `packwatch device add-all`. Heavy modules are imported inside, so that `--help` is quick."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from packwatch.server.cli.offline import reads_logs
+from packwatch.server.cli.options import DataDir
+
+if TYPE_CHECKING:
+    from packwatch.devices.logs import LogOptions
+
+
+@reads_logs
+def import_log(
+    options: "LogOptions",
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV file, gzipped or not, or an xlsx workbook.")],
+    device: Annotated[str, typer.Option(help="The id of an enrolled device.")],
+    start: Annotated[
+        str | None, typer.Option(help="The time to give the first row, as in 2026-01-31T08:00:00Z.")
+    ] = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Store a log as a device's history, which the server then estimates. Importing it twice adds nothing."""
+    from packwatch.devices.logs import read_log
+    from packwatch.devices.vetting import printable
+    from packwatch.server.cli.calls import call_on
+    from packwatch.server.cli.progress import print_notes, progress_display
+    from packwatch.server.fleet.models import find_device
+    from packwatch.server.runtime.endpoints import open_endpoints
+    from packwatch.server.schema import checked
+    from packwatch.server.settings import Settings
+    from packwatch.server.store import readings
+    from packwatch.server.store.database import driver
+    from packwatch.server.transfer.history import prepare
+    from packwatch.server.transfer.imports import ImportOptions, record_import
+
+    start_at = checked(ImportOptions, {"start": start}).start
+    history, added = read_log(log, options), 0
+    print_notes(log, history.notes)
+    with open_endpoints(Settings(data_dir=data_dir)) as endpoints, progress_display() as progress:
+        with call_on(endpoints) as call:
+            target = find_device(call.session, device)
+            prepared = prepare(target, history, start_at, call.now)
+            record_import(call, target, printable(log.name))
+        task = progress.add_task(log.name, total=len(history.series))
+        for chunk in prepared.chunks():
+            with call_on(endpoints) as call:
+                added += readings.store(driver(call.session), chunk, call.now, live=False)
+            progress.advance(task, len(chunk))
+    print(f"Added {added:,} of {len(history.series):,} rows to {device}; the others were stored already.")
+
+
+def add_all_devices(
+    file: Annotated[
+        Path, typer.Argument(help="CSV or xlsx, with id, chemistry, cells, capacity_ah and any other setting.")
+    ],
+    encoding: Annotated[str | None, typer.Option(help="As in cp1252, if the file is not UTF-8.")] = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Enrol every row of a file, or none. Prints each device's id and API key as CSV."""
+    from packwatch.devices.logs import source
+    from packwatch.server.cli.calls import open_call
+    from packwatch.server.fleet import enrolment
+    from packwatch.server.transfer.exports import csv_lines
+    from packwatch.server.transfer.roll import read_roll
+
+    news = read_roll(source.load(file), encoding)
+    with open_call(data_dir) as call:
+        devices = enrolment.enrol_all(call, news)
+    sys.stdout.buffer.write(csv_lines([("id", "api_key"), *((device.id, device.api_key) for device in devices)]))

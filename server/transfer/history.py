@@ -1,0 +1,78 @@
+"""Stores a log as a device's history. Storing it again adds nothing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import islice
+
+import numpy as np
+
+from packwatch.devices.logs import Log
+from packwatch.devices.series import Floats
+from packwatch.devices.vetting import MAX_AHEAD_S, vet
+from packwatch.server.clock import from_unix
+from packwatch.server.errors import Invalid
+from packwatch.server.fleet.models import Device
+from packwatch.server.store import readings
+from packwatch.server.store.columns import MICROSECOND
+
+CHUNK_CELL_READINGS = 80_000  # in one transaction
+YEAR_2000_S = 946_684_800
+# The median cell voltage must lie within the chemistry's range widened by this factor, or the log is another pack's.
+VOLTAGE_SLACK = 1.25
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A log that suits its device."""
+
+    device: int
+    log: Log
+    time_s: Floats
+
+    def chunks(self) -> Iterator[list[readings.Row]]:
+        """Give each to `readings.store`, as not live."""
+        rows = self._rows()
+        size = CHUNK_CELL_READINGS // max(self.log.series.cells_v.shape[1], 16)
+        while chunk := list(islice(rows, size)):
+            yield chunk
+
+    def _rows(self) -> Iterator[readings.Row]:
+        for reading, time_s in zip(self.log.readings(), self.time_s.tolist(), strict=True):
+            flags = 0
+            reading.ts = None  # a log may well be older than any node
+            for flag, _ in vet(reading, time_s):
+                flags |= flag
+            yield readings.to_row(self.device, reading, int(flags) & ~readings.OUR_TIME)
+
+
+def prepare(device: Device, log: Log, start: datetime | None, now: datetime) -> Prepared:
+    """`start` is the time to give the first row. Raises `Invalid` before anything is stored."""
+    time_s = log.series.time_s
+    if start is not None:
+        time_s = time_s - time_s[0] + start.timestamp()
+    elif not log.absolute_time:
+        raise Invalid("the log's times count from its start, so say when that was with `start` (--start)")
+    if time_s[0] < YEAR_2000_S:
+        raise Invalid("the log begins before the year 2000; say when it really began with `start` (--start)")
+    if time_s[-1] > now.timestamp() + MAX_AHEAD_S:
+        end = f"{from_unix(min(time_s.item(-1), 2.0**37)):%Y-%m-%d %H:%M} UTC"
+        raise Invalid(f"the log ends in the future, at {end}; check its time zone (--time-zone) or its start")
+    _check_pack(device, log)
+    # A time identifies a reading, so rows that share one are set apart by the least step that is stored.
+    row = np.arange(len(time_s))
+    ticks = np.maximum.accumulate(np.rint(time_s / MICROSECOND).astype(np.int64) - row) + row
+    return Prepared(device.pk, log, ticks / 1e6)
+
+
+def _check_pack(device: Device, log: Log) -> None:
+    cells_v, profile = log.series.cells_v, device.given_profile
+    if cells_v.shape[1] not in (0, device.cells):
+        raise Invalid(f"the log has {cells_v.shape[1]} cells, but {device.id} has {device.cells}")
+    known_v = cells_v if np.isfinite(cells_v).any() else log.series.pack_v / device.cells
+    cell_v = device.calibration.voltage_v(float(np.nanmedian(known_v)))
+    if not profile.empty_v / VOLTAGE_SLACK <= cell_v <= profile.full_v * VOLTAGE_SLACK:
+        raise Invalid(
+            f"the log's voltage comes to {cell_v:.2f} V a cell, which does not suit the {device.cells} "
+            f"{device.chemistry} cells of {device.id}"
+        )
