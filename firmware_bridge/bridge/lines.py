@@ -17,7 +17,7 @@ _MEASURED = (Role.CELL, Role.PACK, Role.CURRENT, Role.PROBE, Role.BMS_SOC)
 _STATES = ("charge", "discharge", "balancing", "faults")
 _CLOSED = {"1": True, "true": True, "on": True, "closed": True, "0": False, "false": False, "off": False, "open": False}
 # `ovf` is what Arduino prints for a float that is too large.
-_NO_VALUE = frozenset({"", "nan", "-nan", "inf", "-inf", "ovf", "null", "none"})
+_NO_VALUE = frozenset({"", "nan", "-nan", "inf", "-inf", "ovf", "null", "none", "n/a"})
 _BARE_NO_VALUE = re.compile(r"(?<=[:,\[])\s*-?(?:nan|inf|ovf)(?=\s*[,\]}])", re.IGNORECASE)
 _LIST_KEY = re.compile(r"(cell|temp)s(_[a-z]+)?")
 
@@ -83,7 +83,7 @@ class Parser:
     def parse(self, line: str, *, whole: bool = True) -> Reading | None:
         """None for a header, a comment or a blank. A line is not `whole` if its beginning may be missing."""
         line = line.strip(" \0\ufeff\ufffd")  # a board that resets sends a few stray bytes
-        if not line or line.startswith("#"):
+        if not line.strip(",;\t ") or line.startswith("#"):
             return None
         if line.startswith("{"):
             return _from_json(line)
@@ -150,9 +150,10 @@ def _number(field: str, column: Column) -> float | None:
 
 
 def _closed(field: str) -> bool | None:
-    if field.lower() not in _CLOSED and field.lower() not in _NO_VALUE:
+    state = re.sub(r"[.,]0+$", "", field.lower())  # a board may print every field as a float
+    if state not in _CLOSED and state not in _NO_VALUE:
         raise BadLine("a relay's state is neither 1 nor 0")
-    return _CLOSED.get(field.lower())
+    return _CLOSED.get(state)
 
 
 def _items(field: str) -> list[str]:

@@ -13,7 +13,7 @@ READING = Reading(cells_v=[3.301, None], current_a=-1.5, temps_c=[25.0], relays=
 @pytest.mark.parametrize(
     "lines",
     [
-        ["millis,cell_1_mv,cell_2_mv,current_ma,temp_f,charge,discharge", "81,3301,nan,-1500,77,1,0"],
+        ["millis,cell_1_mv,cell_2_mv,current_ma,temp_f,charge,discharge", ",,,,,,", "81,3301,n/a,-1500,77,1.00,0.00"],
         ["\0\ufffdCell 2 (V);Cell 1 (V);Current (A);Temp;Charge;Discharge;fan", "ovf;3,301;-1,5;25;ON;off;x"],
         ["v1\tv2\tamps\tt1\tcharge\tdischarge\tfaults", "3.301\t\t-1.5\t25\ttrue\tfalse\t0"],
         ['{"ts":5,"cells_v":[3.301,nan],"current_a":-1.5,"temps_c":[25],"relays":{"charge":true,"discharge":false}}'],
@@ -22,7 +22,7 @@ READING = Reading(cells_v=[3.301, None], current_a=-1.5, temps_c=[25.0], relays=
 )
 def test_headings_and_keys_give_the_quantity_and_its_unit(lines):
     parser = Parser()
-    assert [parser.parse(line) for line in lines][-1] == READING
+    assert list(filter(None, map(parser.parse, lines))) == [READING]
 
 
 def test_columns_stand_whatever_header_the_board_prints():
