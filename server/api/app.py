@@ -10,9 +10,11 @@ from packwatch.server.api import (
     alarms,
     control,
     devices,
+    discovery,
     firmware,
     fits,
     history,
+    home_assistant,
     notifications,
     overview,
     probes,
@@ -26,6 +28,7 @@ PREFIX = "/api/v1"
 ROUTERS = (
     overview.router,
     devices.router,
+    discovery.router,
     firmware.router,
     history.router,
     fits.router,
@@ -33,6 +36,7 @@ ROUTERS = (
     alarms.router,
     control.router,
     notifications.router,
+    home_assistant.router,
     access.router,
 )
 DESCRIPTION = """

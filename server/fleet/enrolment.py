@@ -14,7 +14,7 @@ from packwatch.firmware_bridge.formats.base import RELAYS, FormatError
 from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
-from packwatch.server.broker.base import Broker, Login
+from packwatch.server.broker.base import JOINED, Broker, Login
 from packwatch.server.broker.keys import hash_key, new_key
 from packwatch.server.control.models import start_control_afresh
 from packwatch.server.control.policy import Window
@@ -33,7 +33,9 @@ from packwatch.server.fleet.schemas import (
 )
 from packwatch.server.fleet.topics import check_topics
 from packwatch.server.fleet.views import get_device, view_of
+from packwatch.server.home_assistant.models import home_assistant_choice
 from packwatch.server.learning.models import start_learning_afresh
+from packwatch.server.runtime.network import EVERY_ADDRESS
 from packwatch.server.store import work
 from packwatch.server.store.database import Lock, driver, lock_until_commit
 
@@ -48,7 +50,6 @@ NO_BEARING_ON_ESTIMATES = WIRING | {
     *Window.__dataclass_fields__,
 }
 NO_BEARING_ON_FITS = NO_BEARING_ON_ESTIMATES | {"method", "compare", "initial_soc_pct"}
-EVERY_ADDRESS = ("0.0.0.0", "::")
 
 
 def enrol(call: Call, new: NewDevice) -> EnrolledDevice:
@@ -144,14 +145,21 @@ def begin_change(call: Call, device_id: str) -> Device:
 
 def connection_of(broker: Broker, device: Device) -> Connection:
     host = None if broker.host in EVERY_ADDRESS else broker.host
-    return Connection(host=host, port=broker.port, tls=broker.tls, username=device.id, topic_prefix=device.topic_prefix)
+    return Connection(
+        host=host,
+        port=broker.port,
+        tls=broker.tls,
+        joined=broker.kind == JOINED,
+        username=device.id,
+        topic_prefix=device.topic_prefix,
+    )
 
 
 def restore_logins(session: Session, broker: Broker) -> list[str]:
     """Make the broker's logins match the database. Returns the devices that need a new key."""
     lock_until_commit(session, Lock.DEVICES)
     devices = session.scalars(select(Device).where(ENROLLED, Device.key_hash.is_not(None)))
-    return broker.reconcile([_login(device) for device in devices])
+    return broker.reconcile([_login(device) for device in devices] + home_assistant_choice(session).logins())
 
 
 def _drop_key(call: Call, device: Device, action: str) -> None:

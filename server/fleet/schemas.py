@@ -186,6 +186,8 @@ class Connection(Output):
     """Null if the broker listens on every address of the server."""
     port: int
     tls: bool
+    joined: bool
+    """The broker is the user's own: its rules decide who may publish, and the user name and key mean nothing."""
     username: str
     topic_prefix: str
 

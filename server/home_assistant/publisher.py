@@ -1,0 +1,111 @@
+"""Works out, a bounded step at a time, which retained messages differ from what the broker was last given."""
+
+from collections.abc import Callable, Sequence
+from datetime import datetime
+
+from sqlalchemy import ColumnElement, Engine, delete, exists, func, select, tuple_
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.orm import Session
+
+from packwatch.server.alarms.kinds import Severity
+from packwatch.server.alarms.models import OPEN, Alarm
+from packwatch.server.fleet.models import ENROLLED, Announcement, Device, DeviceStatus, is_online, stale_from
+from packwatch.server.home_assistant import messages
+from packwatch.server.home_assistant.messages import Alarms, Pack
+from packwatch.server.home_assistant.models import Announced, Choice, home_assistant_choice
+from packwatch.server.store.database import among
+
+DEVICES_PER_STEP = 200  # each costs two messages at most
+
+Send = Callable[[Sequence[tuple[str, bytes]]], None]
+
+
+class Publisher:
+    """`send` publishes retained messages, and raises unless the broker has taken them. Then make a new publisher."""
+
+    def __init__(self, engine: Engine, send: Send, devices_per_step: int = DEVICES_PER_STEP) -> None:
+        self._engine, self._send, self._devices_per_step = engine, send, devices_per_step
+        self._sent: dict[str, int] = {}  # the hash of each topic's payload
+        self._told_alarms: dict[int, Alarms] = {}
+        self._after_id = ""
+
+    def announce_again(self) -> None:
+        self._sent.clear()
+
+    def step(self, now: datetime) -> bool:
+        """Returns False once the feature is off and all that it published is removed."""
+        with Session(self._engine) as session:
+            choice = home_assistant_choice(session)
+            if self._withdraw(session, choice):
+                return True
+            if not choice.enabled:
+                return False
+            prefix, alarms = choice.discovery_prefix, _open_alarms(session)
+            packs = self._due(session, alarms, now)
+            if new := [pack.id for pack in packs if messages.config_topic(prefix, pack.id) not in self._sent]:
+                rows = [{"device_id": device_id, "discovery_prefix": prefix} for device_id in new]
+                session.execute(insert(Announced).values(rows).on_conflict_do_nothing())
+            session.commit()
+        wanted = {}
+        for pack in packs:
+            wanted[messages.config_topic(prefix, pack.id)] = messages.config(pack)
+            wanted[messages.state_topic(pack.id)] = messages.state(pack, alarms.get(pack.pk, Alarms()))
+        self._send([(topic, payload) for topic, payload in wanted.items() if self._sent.get(topic) != hash(payload)])
+        self._sent |= {topic: hash(payload) for topic, payload in wanted.items()}
+        return True
+
+    def _due(self, session: Session, alarms: dict[int, Alarms], now: datetime) -> list[Pack]:
+        """Devices whose alarms have changed take up to half a step; the rest of it goes round the fleet."""
+        changed = [pk for pk in alarms.keys() | self._told_alarms.keys() if alarms.get(pk) != self._told_alarms.get(pk)]
+        changed.sort(key=lambda pk: alarms.get(pk, Alarms()).level != Severity.CRITICAL)
+        urgent = changed[: self._devices_per_step // 2]
+        room = self._devices_per_step - len(urgent)
+        in_turn = _packs(session, Device.id > self._after_id, room, now)
+        self._after_id = in_turn[-1].id if len(in_turn) == room else ""
+        for pk in (*urgent, *(pack.pk for pack in in_turn)):
+            if pk in alarms:
+                self._told_alarms[pk] = alarms[pk]
+            else:
+                self._told_alarms.pop(pk, None)
+        return in_turn + (_packs(session, among(Device.pk, urgent), len(urgent), now) if urgent else [])
+
+    def _withdraw(self, session: Session, choice: Choice) -> bool:
+        """Remove some of the devices that should no longer be there. Returns whether there were any."""
+        key = (Announced.discovery_prefix, Announced.device_id)
+        statement = select(*key).limit(self._devices_per_step)
+        if choice.enabled:
+            enrolled = exists().where(Device.id == Announced.device_id, ENROLLED)
+            statement = statement.where((Announced.discovery_prefix != choice.discovery_prefix) | ~enrolled)
+        gone = [(prefix, device_id) for prefix, device_id in session.execute(statement)]
+        if not gone:
+            return False
+        topics = [messages.config_topic(*each) for each in gone] + [messages.state_topic(each[1]) for each in gone]
+        self._send([(topic, b"") for topic in topics])
+        for topic in topics:
+            self._sent.pop(topic, None)
+        session.execute(delete(Announced).where(tuple_(*key).in_(gone)))
+        session.commit()
+        return True
+
+
+def _packs(session: Session, which: ColumnElement[bool], limit: int, now: datetime) -> list[Pack]:
+    settings = (Device.pk, Device.id, Device.name, Device.chemistry, Device.cells, Device.capacity_ah, Device.simulated)
+    online = is_online(now) & func.coalesce(stale_from() > now, False)
+    statement = (
+        select(*settings, online, DeviceStatus.soc_pct, DeviceStatus.soc_sigma_pct, DeviceStatus.soh_pct)
+        .select_from(Device)
+        .outerjoin(DeviceStatus, DeviceStatus.device == Device.pk)
+        .outerjoin(Announcement, Announcement.device == Device.pk)
+        .where(ENROLLED, which)
+        .order_by(Device.id)
+        .limit(limit)
+    )
+    return [Pack(*row) for row in session.execute(statement)]
+
+
+def _open_alarms(session: Session) -> dict[int, Alarms]:
+    statement = select(Alarm.device, func.bool_or(Alarm.severity == Severity.CRITICAL), func.array_agg(Alarm.kind))
+    return {
+        device: Alarms(Severity.CRITICAL if critical else Severity.WARNING, sorted(set(kinds)))
+        for device, critical, kinds in session.execute(statement.where(OPEN).group_by(Alarm.device))
+    }
