@@ -43,6 +43,7 @@ class Settings(BaseSettings):
     tls_key: Path | None = None
     mqtt_tls: bool = True  # whether the embedded broker uses the certificate too
     trusted_proxies: str = ""
+    keep_readings_days: Annotated[int, Field(ge=0, le=36_500)] = 0  # 0 keeps them all
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     def __init__(self, **values: Any) -> None:

@@ -143,6 +143,7 @@ CREATE TABLE checkpoints (
     device integer NOT NULL,
     ts timestamptz NOT NULL,
     state bytea NOT NULL,
+    is_base boolean NOT NULL DEFAULT false,  -- the readings before it have been removed
     PRIMARY KEY (device, ts)
 );
 

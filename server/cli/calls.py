@@ -25,9 +25,15 @@ def open_call(data_dir: Path | None) -> Iterator[Call]:
 def call_on(endpoints: Endpoints) -> Iterator[Call]:
     engine = open_engine(endpoints.database_url)
     try:
-        with Session(engine) as session, session.begin():
+        with database_errors_explained(), Session(engine) as session, session.begin():
             yield Call(session, endpoints.broker, COMMAND_LINE, system_clock())
-    except DATABASE_ERRORS as error:
-        raise PackwatchError(f"the database failed: {describe(error)}") from error
     finally:
         engine.dispose()
+
+
+@contextmanager
+def database_errors_explained() -> Iterator[None]:
+    try:
+        yield
+    except DATABASE_ERRORS as error:
+        raise PackwatchError(f"the database failed: {describe(error)}") from error

@@ -7,8 +7,10 @@ import typer
 from packwatch.devices.errors import PackwatchError
 from packwatch.server.cli import bridge, offline, sections
 from packwatch.server.cli.access import token_app, user_app
+from packwatch.server.cli.backup import backup, restore
 from packwatch.server.cli.demo import demo, demo_nodes
 from packwatch.server.cli.devices import device_app
+from packwatch.server.cli.home_assistant import home_assistant_app
 from packwatch.server.cli.mosquitto import mosquitto_logins
 from packwatch.server.cli.serve import healthcheck, serve
 from packwatch.server.cli.transfer import add_all_devices, import_log
@@ -27,9 +29,12 @@ app.command()(mosquitto_logins)
 app.add_typer(offline.commands)
 app.add_typer(sections.commands)
 app.add_typer(bridge.commands)
+app.command()(backup)
+app.command()(restore)
 app.command("import")(import_log)
 device_app.command("add-all")(add_all_devices)
 app.add_typer(device_app, name="device")
+app.add_typer(home_assistant_app, name="home-assistant")
 app.add_typer(user_app, name="user")
 app.add_typer(token_app, name="token")
 

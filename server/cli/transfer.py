@@ -43,7 +43,7 @@ def import_log(
     with open_endpoints(Settings(data_dir=data_dir)) as endpoints, progress_display() as progress:
         with call_on(endpoints) as call:
             target = find_device(call.session, device)
-            prepared = prepare(target, history, start_at, call.now)
+            prepared = prepare(call.session, target, history, start_at, call.now)
             record_import(call, target, printable(log.name))
         task = progress.add_task(log.name, total=len(history.series))
         for chunk in prepared.chunks():

@@ -14,6 +14,7 @@ from sqlalchemy.orm import DeclarativeBase, InstrumentedAttribute, Session
 Driver = psycopg.Connection[tuple[Any, ...]]
 DATABASE_ERRORS = (psycopg.Error, DBAPIError)
 CONNECT_TIMEOUT_S = 5
+APPLICATION = "packwatch"
 
 SESSION_SETTINGS = """
     SET TimeZone = 'UTC';
@@ -51,7 +52,7 @@ class Model(DeclarativeBase):
 
 
 def connect(database_url: str) -> Driver:
-    connection = psycopg.connect(database_url, connect_timeout=CONNECT_TIMEOUT_S, application_name="packwatch")
+    connection = psycopg.connect(database_url, connect_timeout=CONNECT_TIMEOUT_S, application_name=APPLICATION)
     connection.execute(SESSION_SETTINGS)
     connection.commit()
     return connection

@@ -4,6 +4,7 @@ from importlib.resources import files
 
 from alembic import command
 from alembic.config import Config
+from alembic.script import ScriptDirectory
 from alembic.util import CommandError
 from sqlalchemy.orm import Session
 
@@ -18,9 +19,7 @@ def migrate(database_url: str) -> None:
     try:
         with Session(engine) as session, session.begin():
             lock_until_commit(session, Lock.MIGRATION)
-            config = Config(attributes={"connection": session.connection()})
-            config.set_main_option("script_location", str(files("packwatch.migrations")).replace("%", "%%"))
-            command.upgrade(config, "head")
+            upgrade(session)
             timescale.convert(driver(session))
     except DATABASE_ERRORS as error:
         raise PackwatchError(f"cannot prepare the database: {describe(error)}") from error
@@ -28,3 +27,20 @@ def migrate(database_url: str) -> None:
         raise PackwatchError(f"the database was written by a newer Packwatch; upgrade this one ({error})") from error
     finally:
         engine.dispose()
+
+
+def upgrade(session: Session, revision: str = "head") -> None:
+    """Migrate inside the session's transaction."""
+    config = _config()
+    config.attributes["connection"] = session.connection()
+    command.upgrade(config, revision)
+
+
+def knows_revision(revision: str) -> bool:
+    return any(script.revision == revision for script in ScriptDirectory.from_config(_config()).walk_revisions())
+
+
+def _config() -> Config:
+    config = Config()
+    config.set_main_option("script_location", str(files("packwatch.migrations")).replace("%", "%%"))
+    return config

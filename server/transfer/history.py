@@ -6,6 +6,7 @@ from datetime import datetime
 from itertools import islice
 
 import numpy as np
+from sqlalchemy.orm import Session
 
 from packwatch.devices.logs import Log
 from packwatch.devices.series import Floats
@@ -15,6 +16,7 @@ from packwatch.server.errors import Invalid
 from packwatch.server.fleet.models import Device
 from packwatch.server.store import readings
 from packwatch.server.store.columns import MICROSECOND
+from packwatch.server.store.database import driver
 
 CHUNK_CELL_READINGS = 80_000  # in one transaction
 YEAR_2000_S = 946_684_800
@@ -46,7 +48,7 @@ class Prepared:
             yield readings.to_row(self.device, reading, int(flags) & ~readings.OUR_TIME)
 
 
-def prepare(device: Device, log: Log, start: datetime | None, now: datetime) -> Prepared:
+def prepare(session: Session, device: Device, log: Log, start: datetime | None, now: datetime) -> Prepared:
     """`start` is the time to give the first row. Raises `Invalid` before anything is stored."""
     time_s = log.series.time_s
     if start is not None:
@@ -58,6 +60,12 @@ def prepare(device: Device, log: Log, start: datetime | None, now: datetime) -> 
     if time_s[-1] > now.timestamp() + MAX_AHEAD_S:
         end = f"{from_unix(min(time_s.item(-1), 2.0**37)):%Y-%m-%d %H:%M} UTC"
         raise Invalid(f"the log ends in the future, at {end}; check its time zone (--time-zone) or its start")
+    base = driver(session).execute("SELECT ts FROM checkpoints WHERE device = %s AND is_base", (device.pk,)).fetchone()
+    if base and time_s[0] <= base[0].timestamp():
+        raise Invalid(
+            f"retention has closed the history of {device.id} up to {base[0]:%Y-%m-%d %H:%M} UTC, and the log begins "
+            "before that; leave those rows out, or import it into another device"
+        )
     _check_pack(device, log)
     # A time identifies a reading, so rows that share one are set apart by the least step that is stored.
     row = np.arange(len(time_s))

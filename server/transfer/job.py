@@ -55,7 +55,7 @@ def _store(session: Session, job: Import, clock: Clock) -> None:
     options = ImportOptions.model_validate(job.options)
     history = read_log(io.BytesIO(job.content or b""), options.for_reader())
     job.rows, job.notes = len(history.series), [printable(note) for note in history.notes]
-    prepared = prepare(session.get_one(Device, job.device), history, options.start, clock())
+    prepared = prepare(session, session.get_one(Device, job.device), history, options.start, clock())
     passed = 0
     for chunk in prepared.chunks():
         passed += len(chunk)

@@ -3,6 +3,7 @@
 import logging
 import zlib
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -12,6 +13,7 @@ from packwatch.server.store.database import Driver
 from packwatch.server.worker.tracker import Setup, Tracker
 
 EVERY_ROWS = 300
+EVERY_S = 6 * 3600.0  # for a slow node, so that retention finds one
 # Raise this when a slot of any state changes its meaning. Older checkpoints are then passed over, and history replayed.
 STATE_VERSION = 1
 
@@ -23,12 +25,22 @@ class Saved(msgspec.Struct):
     states: dict[str, bytes]  # little-endian float64
 
 
+class Checkpoint(NamedTuple):
+    time_s: float
+    state: bytes
+    is_base: bool  # the readings before it are gone
+
+
+def is_due(tracker: Tracker) -> bool:
+    return tracker.unsaved_rows >= EVERY_ROWS or tracker.cursor_s - tracker.saved_s >= EVERY_S
+
+
 def save(connection: Driver, trackers: Mapping[int, Tracker]) -> None:
     rows = []
     for device, tracker in trackers.items():
         states = {name: state.astype("<f8").tobytes() for name, state in tracker.states.items()}
         rows.append((device, tracker.cursor_s, zlib.compress(msgspec.msgpack.encode(Saved(STATE_VERSION, states)), 1)))
-        tracker.unsaved_rows = 0
+        tracker.unsaved_rows, tracker.saved_s = 0, tracker.cursor_s
     connection.cursor().executemany(
         """
         INSERT INTO checkpoints VALUES (%s, to_timestamp(%s), %b)
@@ -38,37 +50,43 @@ def save(connection: Driver, trackers: Mapping[int, Tracker]) -> None:
     )
 
 
-def rewind(connection: Driver, before_s: Mapping[int, float]) -> dict[int, tuple[float, bytes]]:
-    """Drop each device's checkpoints from its time on, and return the newest one left, with its time."""
+def rewind(connection: Driver, before_s: Mapping[int, float]) -> dict[int, Checkpoint]:
+    """Drop each device's checkpoints from its time on, and return the newest one left."""
     if not before_s:
         return {}
     rows = connection.execute(
         """
         WITH wanted AS (SELECT pk, to_timestamp(s) AS before FROM unnest(%b::int[], %b::float8[]) AS d (pk, s)),
-        outdated AS (DELETE FROM checkpoints USING wanted WHERE device = pk AND ts >= before)
-        SELECT pk, date_part('epoch', ts), state FROM wanted CROSS JOIN LATERAL (
-            SELECT ts, state FROM checkpoints WHERE device = pk AND ts < before ORDER BY ts DESC LIMIT 1
+        outdated AS (DELETE FROM checkpoints USING wanted WHERE device = pk AND ts >= before AND NOT is_base)
+        SELECT pk, date_part('epoch', ts), state, is_base FROM wanted CROSS JOIN LATERAL (
+            SELECT * FROM checkpoints WHERE device = pk AND (ts < before OR is_base) ORDER BY ts DESC LIMIT 1
         ) newest
         """,
         (list(before_s), [max(time_s, EARLIEST_S) for time_s in before_s.values()]),
         binary=True,
         prepare=False,
     )
-    return {device: (time_s, state) for device, time_s, state in rows}
+    return {device: Checkpoint(*values) for device, *values in rows}
 
 
-def resume(setup: Setup, checkpoint: tuple[float, bytes] | None) -> Tracker:
+def resume(setup: Setup, checkpoint: Checkpoint | None) -> Tracker:
     """A tracker from the checkpoint, or a new one if there is none that fits."""
     fresh = Tracker(setup)
     if checkpoint is None:
         return fresh
     try:
-        saved = msgspec.msgpack.decode(zlib.decompress(checkpoint[1]), type=Saved)
+        saved = msgspec.msgpack.decode(zlib.decompress(checkpoint.state), type=Saved)
     except (zlib.error, msgspec.DecodeError):
         log.warning("a checkpoint of %s is damaged, so its history is replayed", setup.id)
         return fresh
-    # The compiled loops trust the size of their state.
-    fits = all(len(saved.states.get(name, b"")) == state.nbytes for name, state in fresh.states.items())
-    if saved.version != STATE_VERSION or not fits:
+    if saved.version != STATE_VERSION:
         return fresh
-    return Tracker(setup, checkpoint[0], {name: np.frombuffer(state, "<f8") for name, state in saved.states.items()})
+    # The compiled loops trust the size of their state.
+    wanted = fresh.states
+    fitting = {
+        n: np.frombuffer(s, "<f8") for n, s in saved.states.items() if n in wanted and len(s) == wanted[n].nbytes
+    }
+    # A base cannot be made again, so under another method or cell count it gives what it can.
+    if len(fitting) < len(wanted) and not checkpoint.is_base:
+        return fresh
+    return Tracker(setup, checkpoint.time_s, wanted | fitting)

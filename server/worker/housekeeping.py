@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from psycopg import sql
 
 from packwatch.server.store.database import Driver, Lock
+from packwatch.server.worker.retention import apply_retention
 
 EVERY = timedelta(minutes=5)
 RECENT_CHECKPOINTS = 3  # besides these, the first of each day stays, so late readings replay a day at most
@@ -24,6 +25,7 @@ PER_DEVICE = (
     "commands",
     "control_plans",
     "imports",
+    "format_hints",
     "rollups",
     "checkpoints",
     "reading_numbers",
@@ -34,7 +36,7 @@ PER_DEVICE = (
 )
 
 
-def tidy(connection: Driver, now: datetime) -> None:
+def tidy(connection: Driver, now: datetime, keep_readings_days: int = 0) -> None:
     """The connection must commit by itself. While another worker tidies, this does nothing."""
     ((alone,),) = connection.execute("SELECT pg_try_advisory_lock(%s, 0)", (int(Lock.HOUSEKEEPING),))
     if not alone:
@@ -42,6 +44,8 @@ def tidy(connection: Driver, now: datetime) -> None:
     try:
         _thin_checkpoints(connection)
         _erase_removed_devices(connection, now)
+        if keep_readings_days:
+            apply_retention(connection, keep_readings_days, now)
         connection.execute("DELETE FROM reading_numbers WHERE last_ts < %s", (now - NUMBERS_KEPT,))
         connection.execute("DELETE FROM notifications WHERE created_at < %s", (now - NOTIFICATIONS_KEPT,))
         connection.execute("DELETE FROM heartbeats WHERE backend_pid NOT IN (SELECT pid FROM pg_stat_activity)")
@@ -62,7 +66,7 @@ def _thin_checkpoints(connection: Driver) -> None:
                         lag(ts::date) OVER (PARTITION BY device ORDER BY ts) = ts::date AS later_that_day
                     FROM checkpoints
                 ) ranked WHERE old AND later_that_day
-            ) FOR UPDATE SKIP LOCKED
+            ) AND NOT is_base FOR UPDATE SKIP LOCKED
         )
         """,
         (RECENT_CHECKPOINTS,),

@@ -15,10 +15,13 @@ from packwatch.devices.presets import preset
 from packwatch.devices.series import Series
 from packwatch.server.alarms.rules import default_rules
 from packwatch.server.alarms.watch import Watch
+from packwatch.server.broker.base import JOINED
 from packwatch.server.clock import Clock, system_clock
+from packwatch.server.discovery import job as discovery
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pipeline import Sheet
 from packwatch.server.estimation.rollup import samples
+from packwatch.server.home_assistant import job as home_assistant
 from packwatch.server.learning import schedule
 from packwatch.server.notifications import delivering
 from packwatch.server.runtime.endpoints import Endpoints
@@ -46,7 +49,7 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: 
     def tidy() -> None:
         with connect(endpoints.database_url) as connection:
             connection.autocommit = True
-            housekeeping.tidy(connection, clock())
+            housekeeping.tidy(connection, clock(), settings.keep_readings_days)
 
     def errand(module: str, is_due: Callable[[Driver], object]) -> None:
         with Session(engine) as session:
@@ -63,6 +66,15 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: 
     def notify() -> None:
         delivering.notify(engine, clock)
 
+    def tell_home_assistant() -> None:
+        home_assistant.publish(engine, endpoints.broker, stop, clock)
+
+    def look_for_packs() -> None:
+        discovery.watch(engine, endpoints.broker, stop, clock)
+
+    if endpoints.broker.kind == JOINED and settings.discovery:
+        _beside(look_for_packs, discovery.LOOK_EVERY_S, stop)
+    _beside(tell_home_assistant, home_assistant.LOOK_EVERY_S, stop)
     _beside(notify, delivering.LOOK_EVERY_S, stop)
     _beside(import_uploads, IMPORTS_EVERY_S, stop)
     _beside(learn, schedule.LOOK_EVERY_S, stop)

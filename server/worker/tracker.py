@@ -59,7 +59,7 @@ class Report:
 class Tracker:
     def __init__(self, setup: Setup, cursor_s: float = -math.inf, states: Mapping[str, Floats] | None = None) -> None:
         self.cursor_s = cursor_s  # it has taken in every reading up to and including this time
-        self.unsaved_rows = 0
+        self.unsaved_rows, self.saved_s = 0, cursor_s
         self._setup = setup
         self._fits_passed = sum(after_s < cursor_s for after_s, _ in setup.fits)
         self._use_profile(states)

@@ -114,7 +114,7 @@ class Turn:
             if job.from_s <= min(followed.newest_s, tracker.cursor_s):
                 replaced[pk] = (max(job.from_s, time_s.item(start)), tracker.cursor_s)
             closed += [(pk, bucket) for bucket in tracker.tally(time_s, rows, start, stop)]
-            if tracker.unsaved_rows >= checkpoints.EVERY_ROWS:
+            if checkpoints.is_due(tracker):
                 due[pk] = tracker
         wanted = time_s >= from_s
         self.readings += int(wanted.sum())

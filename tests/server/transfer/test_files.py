@@ -98,7 +98,8 @@ def test_text_in_an_export_is_never_a_formula_but_numbers_stay_numbers(bench):
 
 
 def test_a_list_of_devices_is_enrolled_as_a_spreadsheet_saves_it(bench):
-    content = "Our packs\r\n\r\nID;Name;Chemistry;Cells;Capacity (Ah);\r\nShed;Hütte;LFP;4;100,5;\r\n;;;;\r\nvan;;nmc;14;60\r\n"
+    content = "Our packs\r\n\r\nID;Name;Chemistry;Cells;Capacity (Ah);\r\n"
+    content += "Shed;Hütte;LFP;4;100,5;\r\n;;;;\r\nvan;;nmc;14;60\r\n"
     response = bench.api.post("/enrolments", content=content.encode("utf-8-sig"))
     enrolled = [
         (each["id"], each["name"], each["capacity_ah"], bool(each["api_key"])) for each in response.json()["items"]

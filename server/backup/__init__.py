@@ -1,0 +1,1 @@
+"""Backups: one file that restores onto either kind of database."""

@@ -1,0 +1,80 @@
+"""Writes a backup from one snapshot of the database, while the server goes on."""
+
+import os
+import tempfile
+import zipfile
+from collections.abc import Callable
+from datetime import datetime
+from pathlib import Path
+
+import msgspec
+from psycopg import IsolationLevel, sql
+
+from packwatch import __version__
+from packwatch.server.backup.archive import (
+    BLOCK_BYTES,
+    FORMAT_VERSION,
+    MANIFEST,
+    BackupError,
+    Manifest,
+    Table,
+    our_tables,
+)
+from packwatch.server.store.database import Driver, connect
+
+LEFT_OUT = ("alembic_version", "heartbeats", "logins", "login_failures")  # of this run, or no use to another
+
+
+def write_backup(database_url: str, path: Path, now: datetime, on_table: Callable[[str], None]) -> Manifest:
+    """The file appears only when it is whole, and only its owner can read it."""
+    if path.exists():
+        raise BackupError(f"{path} exists already; choose another name")
+    try:
+        with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.", delete=False) as file:
+            try:
+                with (
+                    connect(database_url) as connection,
+                    zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+                ):
+                    manifest = _write(connection, archive, now, on_table)
+                file.flush()
+                os.fsync(file.fileno())
+                Path(file.name).rename(path)
+            finally:
+                Path(file.name).unlink(missing_ok=True)
+    except OSError as error:
+        raise BackupError(f"cannot write {path}: {error.strerror}") from None
+    return manifest
+
+
+def _write(connection: Driver, archive: zipfile.ZipFile, now: datetime, on_table: Callable[[str], None]) -> Manifest:
+    connection.isolation_level, connection.read_only = IsolationLevel.REPEATABLE_READ, True
+    connection.execute("SET LOCAL DateStyle = 'ISO'; SET LOCAL extra_float_digits = 1")
+    tables = [table for table in our_tables(connection) if table.name not in LEFT_OUT]
+    # Before the first row is read, so that neither compression nor retention takes a chunk from under the snapshot.
+    names = sql.SQL(", ").join(sql.Identifier(table.name) for table in tables)
+    connection.execute(sql.SQL("LOCK {} IN ACCESS SHARE MODE").format(names))
+    ((revision,),) = connection.execute("SELECT version_num FROM alembic_version")
+    for table in tables:
+        on_table(table.name)
+        _write_table(connection, archive, table)
+    sequences = connection.execute(
+        "SELECT sequencename, last_value FROM pg_sequences WHERE schemaname = current_schema() AND last_value IS NOT NULL"
+    )
+    manifest = Manifest(FORMAT_VERSION, __version__, revision, now, tables, dict(sequences.fetchall()))
+    archive.writestr(MANIFEST, msgspec.json.format(msgspec.json.encode(manifest)))
+    return manifest
+
+
+def _write_table(connection: Driver, archive: zipfile.ZipFile, table: Table) -> None:
+    # A plain COPY of a hypertable would give nothing, since its rows are in its chunks.
+    statement = sql.SQL("COPY (SELECT {} FROM {}) TO STDOUT").format(table.column_list, sql.Identifier(table.name))
+    block = bytearray()
+    with archive.open(table.member, "w", force_zip64=True) as member, connection.cursor().copy(statement) as copy:
+        for row in copy:
+            table.rows += 1
+            block += row
+            if len(block) >= BLOCK_BYTES:
+                member.write(block)
+                block.clear()
+        member.write(block)
