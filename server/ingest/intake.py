@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.reasoncodes import ReasonCode
 
-from packwatch.server.broker.base import Broker
+from packwatch.server.broker.base import JOINED, Broker
 from packwatch.server.clock import Clock
+from packwatch.server.ingest.subscriptions import Filters
 
-TOPICS = ("bms/+/telemetry", "bms/+/status")
 MAX_BATCH_MESSAGES = 4000
+# A stock Mosquitto sends no more until these are acknowledged, so on a joined broker waiting would gain nothing.
+STOCK_IN_FLIGHT_MESSAGES = 20
 MAX_BATCH_BYTES = 2 * 1024 * 1024
 # Beyond this, reading from the broker pauses, and the backlog waits there.
 MAX_WAITING_BYTES = 32 * 1024 * 1024
@@ -42,9 +44,12 @@ class Intake:
     def __init__(self, broker: Broker, clock: Clock) -> None:
         self.problem: str | None = "not yet connected to the broker"
         self._clock = clock
+        self._full_messages = STOCK_IN_FLIGHT_MESSAGES if broker.kind == JOINED else MAX_BATCH_MESSAGES
         self._waiting = _Waiting()
         self._changed = threading.Condition()
         self._closing = False
+        self._filters: Filters | None = None
+        self._filters_lock = threading.Lock()
         self._connection = 0
         self._connection_lock = threading.Lock()
         self.client = broker.connect("ingest", durable=True)
@@ -56,11 +61,21 @@ class Intake:
     def start(self) -> None:
         self.client.loop_start()
 
-    def close(self) -> None:
-        """What was taken in but not acknowledged comes again at the next start."""
+    def listen(self, filters: Filters) -> None:
+        """Subscribe to these, now and after each reconnect."""
+        if filters != self._filters:
+            self._filters = filters
+            self._subscribe()
+
+    def stop_taking(self) -> None:
+        """From now on `take` gives only what has already arrived."""
         with self._changed:
             self._closing = True
             self._changed.notify_all()
+
+    def close(self) -> None:
+        """What was taken in but not acknowledged comes again at the next start."""
+        self.stop_taking()
         self.client.disconnect()
         self.client.loop_stop()
 
@@ -83,7 +98,7 @@ class Intake:
                     self.client.ack(message.packet_id, 1)
 
     def _batch_is_full(self) -> bool:
-        return len(self._waiting.messages) >= MAX_BATCH_MESSAGES or self._waiting.size >= MAX_BATCH_BYTES
+        return len(self._waiting.messages) >= self._full_messages or self._waiting.size >= MAX_BATCH_BYTES
 
     def _on_message(self, _client: Client, _userdata: Any, received: MQTTMessage) -> None:
         try:
@@ -98,16 +113,25 @@ class Intake:
         with self._changed:
             while self._waiting.size >= MAX_WAITING_BYTES and not self._closing:
                 self._changed.wait()
+            if self._closing:
+                return
             self._waiting.messages.append(message)
             self._waiting.size += len(message.payload) + OVERHEAD_BYTES
             if self._batch_is_full():
                 self._changed.notify_all()
 
-    def _on_connect(self, client: Client, _userdata: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
+    def _on_connect(self, _client: Client, _userdata: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
         if reason.is_failure:
             self._fail(f"the broker refused the connection: {reason}")
         else:
-            client.subscribe([(topic, 1) for topic in TOPICS])
+            self._subscribe()
+
+    def _subscribe(self) -> None:
+        with self._filters_lock:
+            if (filters := self._filters) and self.client.is_connected():
+                if filters.unwanted:
+                    self.client.unsubscribe(list(filters.unwanted))
+                self.client.subscribe([(topic, 1) for topic in filters.wanted])
 
     def _on_subscribe(
         self, _client: Client, _userdata: Any, _mid: int, reasons: list[ReasonCode], _properties: Any

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import msgspec
 
 from packwatch.devices.vetting import MAX_NUMBER
-from packwatch.server.ingest.sorting import Node
+from packwatch.server.ingest.directory import Node
 from packwatch.server.store.database import Driver
 
 EVERY = timedelta(seconds=3)

@@ -12,10 +12,12 @@ from sqlalchemy.orm import Session
 from packwatch.server.broker.base import BrokerError
 from packwatch.server.clock import Clock, system_clock
 from packwatch.server.fleet.enrolment import restore_logins
+from packwatch.server.ingest.directory import Directory
+from packwatch.server.ingest.holding import Holding
 from packwatch.server.ingest.intake import Intake, Message
 from packwatch.server.ingest.receipts import Receipts
-from packwatch.server.ingest.sorting import Sorter
-from packwatch.server.ingest.writer import Directory, write
+from packwatch.server.ingest.sorting import Sorted, Sorter
+from packwatch.server.ingest.writer import write
 from packwatch.server.runtime.endpoints import Endpoints
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import DATABASE_ERRORS, Driver, connect, describe, open_engine
@@ -33,23 +35,48 @@ class Ingest:
     def __init__(self) -> None:
         self.totals: Counter[str] = Counter()
         self.receipts = Receipts()
-        self._directory = Directory()
-        self._sorter = Sorter()
+        self.directory = Directory()
+        self._sorter = Sorter(self.directory)
+        self._holding = Holding()
+        self._unstored: Sorted | None = None
 
-    def store(self, connection: Driver, messages: Sequence[Message], now: datetime) -> None:
-        """On return the messages are committed, and may be acknowledged."""
-        with connection.transaction():
-            self._directory.refresh(connection)
-            batch = self._sorter.sort(messages, self._directory.nodes)
-            stored = write(connection, batch, now)
+    def store(
+        self, connection: Driver, messages: Sequence[Message], now: datetime, until_s: float | None = None
+    ) -> list[Message]:
+        """Commit what the messages hold, and return those, of this call or earlier ones, that may be acknowledged.
+
+        No message that arrived before `until_s`, by default now, may be still to come. After a database error, call
+        this again with the same messages: sorting has moved the decoders on, so its result is kept until committed.
+        """
+        if self._unstored is None:
+            self.directory.refresh(connection)
+            fresh = self._holding.without_repeats(messages)
+            self._unstored = self._sorter.sort(fresh, now.timestamp() if until_s is None else until_s)
+            self._holding.add(messages, self._unstored.senders)
+            self.totals.update(messages=len(messages))
+        return self._commit(connection, self._unstored, now)
+
+    def finish(self, connection: Driver, now: datetime) -> list[Message]:
+        """Before stopping: commit the readings that are still being assembled."""
+        self._unstored = self._sorter.finish()
+        self._holding.add((), ())
+        return self._commit(connection, self._unstored, now)
+
+    def _commit(self, connection: Driver, batch: Sorted, now: datetime) -> list[Message]:
+        stored = 0
+        if not batch.is_empty:
+            with connection.transaction():
+                stored = write(connection, batch, now)
+        self._unstored = None
         self.receipts.owe(batch.numbers, now)
         self.totals.update(
-            messages=len(messages),
-            readings=stored,
-            duplicates=len(batch.rows) - stored,
-            refused=batch.refused,
-            unclaimed=batch.unclaimed,
+            readings=stored, duplicates=len(batch.rows) - stored, refused=batch.refused, unclaimed=batch.unclaimed
         )
+        return self._holding.release()
+
+    @property
+    def is_retrying(self) -> bool:
+        return self._unstored is not None
 
 
 def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: Clock = system_clock) -> None:
@@ -76,18 +103,25 @@ def _serve(
     pulse, listening_since = Pulse("ingest"), clock()
     while True:
         stopping = stop.is_set()
-        if not pending:
+        if stopping:
+            intake.stop_taking()
+        asked_s = clock().timestamp()
+        if not pending and not ingest.is_retrying:
             pending += intake.take(0 if stopping else BATCH_WAIT_S)
-        if pending:
-            ingest.store(connection, pending, clock())
-            intake.acknowledge(pending)
-            pending.clear()
+        # Behind a backlog, it is the time of arrival that shows a node to have fallen quiet, and not the clock.
+        until_s = pending[-1].arrived_s if pending else asked_s
+        intake.acknowledge(ingest.store(connection, pending, clock(), until_s))
+        drained = stopping and not pending
+        pending.clear()
+        if drained:
+            intake.acknowledge(ingest.finish(connection, clock()))
+        intake.listen(ingest.directory.needs.filters())
         for topic, payload in ingest.receipts.due(connection, clock()):
             intake.client.publish(topic, payload)
         if intake.problem:
             listening_since = clock()
         pulse.beat(connection, clock(), intake.problem, {**ingest.totals, LISTENING_SINCE: listening_since.timestamp()})
-        if stopping:
+        if drained:
             return
 
 

@@ -1,23 +1,18 @@
 """Sorts a batch of messages into readings, announcements and problems. No input makes it fail."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from packwatch.devices.reading import Flag, Reading
 from packwatch.devices.vetting import Doubt, vet
 from packwatch.firmware_bridge import native
+from packwatch.firmware_bridge.formats.decoder import UNRECOGNISED, Decoder, Hint, Sample, Status, Trouble
+from packwatch.server.ingest.directory import Directory, Node
 from packwatch.server.ingest.intake import Message
 from packwatch.server.store.columns import MICROSECOND
 from packwatch.server.store.readings import Row, to_row
 
 ANNOUNCEMENTS = {b"online": True, b"offline": False}
-
-
-class Node(NamedTuple):
-    pk: int
-    topic_prefix: str
-    cells: int
 
 
 @dataclass
@@ -35,8 +30,15 @@ class Sorted:
     numbers: list[tuple[Node, int, int]] = field(default_factory=list)  # boot and seq, of all that ask for a receipt
     refused_numbers: list[tuple[int, int, int]] = field(default_factory=list)
     last_heard_s: dict[int, float] = field(default_factory=dict)
+    hints: dict[int, str] = field(default_factory=dict)
+    recognised: list[int] = field(default_factory=list)  # devices whose decoder has given its first reading
+    senders: set[Node] = field(default_factory=set)  # whose decoders took messages that await acknowledgement
     refused: int = 0
     unclaimed: int = 0  # on the topics of no enrolled device
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.rows or self.announcements or self.problems or self.hints)
 
     def note(self, node: Node, code: str, reason: str, *, refused: bool) -> None:
         problem = self.problems.setdefault((node.pk, code), Problem(refused, reason))
@@ -45,26 +47,83 @@ class Sorted:
 
 
 class Sorter:
-    def __init__(self) -> None:
-        self._last_stamp_s = 0.0
+    def __init__(self, directory: Directory) -> None:
+        self._directory = directory
+        self._busy: dict[Node, None] = {}  # whose decoders have events to give, now or later
 
-    def sort(self, messages: Sequence[Message], nodes: Mapping[str, Node]) -> Sorted:
-        """`nodes` are the enrolled devices by topic prefix."""
-        result = Sorted()
+    def sort(self, messages: Sequence[Message], until_s: float) -> Sorted:
+        """All messages that arrived up to `until_s` are among these or earlier ones. Sort each message only once."""
+        result, by_root, busy = Sorted(), self._directory.by_root, self._busy
         for message in messages:
-            prefix, _, leaf = message.topic.rpartition("/")
-            node = nodes.get(prefix)
+            topic, payload, arrived_s, retained, redelivered, packet_id, _connection = message
+            root, _, leaf = topic.partition("/")
+            node = by_root.get(root)
+            if node is None:
+                node, leaf = self._directory.find(topic)
             if node is None:
                 result.unclaimed += 1
-            elif message.retained:
-                continue  # a copy of unknown age, sent because we subscribed
-            elif leaf == "telemetry":
-                self._sort_telemetry(result, node, message)
-            elif (online := ANNOUNCEMENTS.get(message.payload[:20].strip().lower())) is not None:
-                result.announcements[node.pk] = (online, message.arrived_s)
-            elif message.payload:  # an empty one only clears the retained status
-                result.note(node, "bad_status", "the status must be online or offline", refused=True)
+            elif node.decoder is None:
+                if not retained:  # such a copy is of unknown age, and sent because we subscribed
+                    self._sort_native(result, node, leaf, message)
+            elif retained:
+                node.decoder.seed(leaf, payload)
+            else:
+                node.decoder.feed(leaf, payload, arrived_s)
+                busy[node] = None
+                if packet_id:
+                    result.senders.add(node)
+                if redelivered:
+                    node.redelivered = True
+        self._busy = {node: None for node in busy if self._collect(result, node, until_s)}
         return result
+
+    def finish(self) -> Sorted:
+        """The readings that are still being assembled, as far as they have come."""
+        result = Sorted()
+        for node in self._busy:
+            if node.decoder:
+                node.decoder.flush()
+                self._take_events(result, node, node.decoder)
+        return result
+
+    def _collect(self, result: Sorted, node: Node, until_s: float) -> bool:
+        """Returns whether the node's decoder has more to come."""
+        decoder = node.decoder
+        if decoder is None:
+            return False
+        if node.retired:
+            decoder.flush()
+        waits = not node.retired and decoder.advance(until_s)
+        if decoder.events:
+            self._take_events(result, node, decoder)
+        return waits
+
+    def _take_events(self, result: Sorted, node: Node, decoder: Decoder) -> None:
+        for event in decoder.events:
+            match event:
+                case Sample(reading, at_s):
+                    if not node.last_stamp_s:
+                        result.recognised.append(node.pk)
+                        result.problems.pop((node.pk, UNRECOGNISED), None)
+                    self._admit(result, node, reading, at_s, node.redelivered, [])
+                case Status(online, at_s):
+                    result.announcements[node.pk] = (online, at_s)
+                case Trouble(code, reason, refused):
+                    result.note(node, code, reason, refused=refused)
+                case Hint(text):
+                    result.hints[node.pk] = text
+        decoder.events.clear()
+        node.redelivered = node.redelivered and decoder.open_round is not None
+
+    def _sort_native(self, result: Sorted, node: Node, leaf: str, message: Message) -> None:
+        if leaf == "telemetry":
+            self._sort_telemetry(result, node, message)
+        elif leaf != "status":
+            return  # what the server itself has sent
+        elif (online := ANNOUNCEMENTS.get(message.payload[:20].strip().lower())) is not None:
+            result.announcements[node.pk] = (online, message.arrived_s)
+        elif message.payload:  # an empty one only clears the retained status
+            result.note(node, "bad_status", "the status must be online or offline", refused=True)
 
     def _sort_telemetry(self, result: Sorted, node: Node, message: Message) -> None:
         decoded = native.decode(message.payload)
@@ -75,18 +134,20 @@ class Sorter:
             result.numbers.append((node, boot, seq))
         for index, reading in enumerate(decoded.readings):
             doubts = [(Flag.BAD_FIELD, reason) for reason in decoded.bad_fields.get(index, ())]
-            self._admit(result, node, reading, message, doubts)
+            self._admit(result, node, reading, message.arrived_s, message.redelivered, doubts)
 
-    def _admit(self, result: Sorted, node: Node, reading: Reading, message: Message, doubts: list[Doubt]) -> None:
+    def _admit(
+        self, result: Sorted, node: Node, reading: Reading, arrived_s: float, redelivered: bool, doubts: list[Doubt]
+    ) -> None:
         # Readings that take their arrival time each need their own, or they would be taken for repeats.
-        stamp_s = max(round(message.arrived_s, 6), self._last_stamp_s + MICROSECOND)
+        stamp_s = max(round(arrived_s, 6), node.last_stamp_s + MICROSECOND)
         flags = 0
         for flag, reason in doubts + vet(reading, stamp_s):
             if not flags & flag and flag is not Flag.NO_TIME:
                 result.note(node, str(flag.name).lower(), reason, refused=False)
             flags |= flag
         if reading.ts == stamp_s:
-            self._last_stamp_s = round(stamp_s, 6)
+            node.last_stamp_s = round(stamp_s, 6)
         if reading.cells_v and len(reading.cells_v) > node.cells:
             reason = (
                 f"{len(reading.cells_v)} cells arrive, but the device is set to {node.cells}; the rest are not used"
@@ -94,5 +155,5 @@ class Sorter:
             result.note(node, "extra_cells", reason, refused=False)
         if reading.boot is not None and reading.seq is not None:
             result.numbers.append((node, reading.boot, reading.seq))
-        result.rows.append(to_row(node.pk, reading, int(flags), message.redelivered))
-        result.last_heard_s[node.pk] = message.arrived_s
+        result.rows.append(to_row(node.pk, reading, int(flags), redelivered))
+        result.last_heard_s[node.pk] = arrived_s

@@ -3,32 +3,10 @@
 from datetime import datetime
 
 from packwatch.devices.vetting import MAX_NUMBER
-from packwatch.server.ingest.sorting import Node, Sorted
+from packwatch.firmware_bridge.formats.decoder import UNRECOGNISED
+from packwatch.server.ingest.sorting import Sorted
 from packwatch.server.store import readings
 from packwatch.server.store.database import Driver
-
-
-class Directory:
-    """The enrolled devices by topic prefix."""
-
-    def __init__(self) -> None:
-        self.nodes: dict[str, Node] = {}
-        self._revision = 0
-
-    def refresh(self, connection: Driver) -> None:
-        changed = connection.execute(
-            """
-            SELECT revision, deleted_at IS NULL, pk, topic_prefix, cells FROM devices
-            WHERE revision > %s ORDER BY revision
-            """,
-            (self._revision,),
-        )
-        for self._revision, enrolled, *values in changed:
-            node = Node(*values)
-            if enrolled:
-                self.nodes[node.topic_prefix] = node
-            else:
-                self.nodes.pop(node.topic_prefix, None)
 
 
 def write(connection: Driver, batch: Sorted, now: datetime) -> int:
@@ -69,5 +47,16 @@ def write(connection: Driver, batch: Sorted, now: datetime) -> int:
             for device, boot, seq in sorted(batch.refused_numbers)
             if 0 <= boot <= MAX_NUMBER and 0 <= seq <= MAX_NUMBER
         ],
+    )
+    if batch.recognised:
+        cursor.execute(
+            "DELETE FROM message_problems WHERE code = %s AND device = ANY(%s)", (UNRECOGNISED, batch.recognised)
+        )
+    cursor.executemany(
+        """
+        INSERT INTO format_hints SELECT pk, %s FROM devices WHERE pk = %s
+        ON CONFLICT (device) DO UPDATE SET hint = excluded.hint
+        """,
+        [(hint, device) for device, hint in sorted(batch.hints.items())],
     )
     return stored
