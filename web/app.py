@@ -15,15 +15,34 @@ from packwatch.web.routes import (
     control,
     device,
     docs,
+    enrolment,
     fleet,
+    home_assistant,
     login,
     notifications,
     settings,
     system,
+    transfer,
 )
 from packwatch.web.security import STATIC, SecurityHeaders
 
-PAGES = (login, fleet, connection, device, settings, control, alarms, account, access, notifications, system, docs)
+PAGES = (
+    login,
+    fleet,
+    enrolment,
+    connection,
+    device,
+    settings,
+    control,
+    transfer,
+    alarms,
+    account,
+    access,
+    notifications,
+    home_assistant,
+    system,
+    docs,
+)
 
 
 def create_app(services: Services) -> FastAPI:

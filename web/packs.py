@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+from packwatch.server.alarms.service import AlarmView
 from packwatch.server.fleet.models import freshness_s
 from packwatch.server.fleet.schemas import DeviceDetail
 
 LEAST_SCALE_V = 0.025  # so that a millivolt of noise does not look like an imbalance
+MOST_SCALE_V = 0.25  # so that one broken sense wire does not flatten all other bars
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class PackState:
     scale_v: float  # the deviation that fills a bar
 
 
-def state_of(device: DeviceDetail, now: datetime) -> PackState | None:
+def state_of(device: DeviceDetail, alarms: Sequence[AlarmView], now: datetime) -> PackState | None:
     latest, report = device.latest, device.report or {}
     if latest is None:
         return None
@@ -42,6 +44,7 @@ def state_of(device: DeviceDetail, now: datetime) -> PackState | None:
     if pack_v is None and len(known_v) == device.cells:
         pack_v = sum(known_v)
     marked: dict[str, Sequence[int | None]] = {
+        "alarm": [alarm.cell for alarm in alarms],
         "weakest": [report.get("weakest_cell")],
         "leaking": [number for number, cell in enumerate(report.get("cells", []), 1) if cell["leaking"]],
         "balancing": latest.balancing or [],
@@ -67,5 +70,5 @@ def state_of(device: DeviceDetail, now: datetime) -> PackState | None:
         cells=cells,
         median_v=median_v,
         spread_v=known_v[-1] - known_v[0] if len(known_v) > 1 else None,
-        scale_v=max([LEAST_SCALE_V, *(abs(cell.deviation_v or 0) for cell in cells)]),
+        scale_v=min(max([LEAST_SCALE_V, *(abs(cell.deviation_v or 0) for cell in cells)]), MOST_SCALE_V),
     )

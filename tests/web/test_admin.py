@@ -18,7 +18,7 @@ def test_a_viewer_can_change_nothing_and_is_offered_nothing(bench, visit):
             assert viewer.submit(path).status_code in (403, 422), path
         elif path.startswith(("/admin", "/enrol")):
             assert viewer.get(path).status_code == 403, path
-        else:
+        elif not path.endswith("/export"):
             buttons = re.findall(r"<button(?![^>]*type=.button)[^>]*>([^<]+)", viewer.get(path).text)
             assert set(buttons) <= {"Log out", "Download"}, path
     assert bench.items("/audit") == entries
@@ -66,3 +66,13 @@ def test_system_health_shows_rate_lag_refusals_and_disk_use(bench, visit):
     assert "Worker Problem Not running" in visit().read("/admin")
     bench.work()
     assert bench.get("/system")["worker_lag_s"] == 0
+
+
+def test_publishing_to_home_assistant_is_switched_and_given_a_login(bench, visit):
+    admin = visit()
+    admin.submit("/admin/home-assistant", enabled="true")
+    assert "Copy the password now" in admin.submit("/admin/home-assistant/login").text
+    assert [bench.get("/home-assistant")[name] for name in ("enabled", "has_login")] == [True, True]
+    admin.submit("/admin/home-assistant")
+    admin.submit("/admin/home-assistant/login/revoke")
+    assert [bench.get("/home-assistant")[name] for name in ("enabled", "has_login")] == [False, False]

@@ -7,6 +7,8 @@ from axe_playwright_python.sync_playwright import Axe
 from paho.mqtt.publish import single
 from playwright.sync_api import expect
 
+from packwatch.server.api.limits import MAX_BODY_BYTES
+from packwatch.server.transfer.job import import_uploads
 from tests.web.visitors import MARKUP, OVERCHARGED, log_in, refresh, report
 
 
@@ -22,6 +24,7 @@ def test_a_first_start_leads_to_a_pack_that_updates(server, open_page, wait_for)
     page.goto(wait_for(lambda: re.search(r"http\S+setup=\S+", server.output))[0])
     log_in(page, "ada")
     page.get_by_role("link", name="Enrol the first pack").click()
+    page.wait_for_url("**/enrol")
     for label, text in {"Id": "shed", "Name": MARKUP, "Cells in series": "4", "Rated capacity": "100"}.items():
         page.get_by_label(re.compile(f"^{label}")).fill(text)
     page.get_by_role("button", name="Enrol", exact=True).click()
@@ -169,10 +172,57 @@ def test_a_relay_is_switched_after_a_confirmation_and_counts_once_the_node_repor
     expect(page.locator("#commands")).to_contain_text(re.compile(r"Open charge\s*Confirmed\s*user:operator\s*Service"))
 
 
+def test_history_is_imported_and_exported_in_the_viewers_zone(bench, browse):
+    bench.enrol()
+    rows = [f"31.05.2026 10:{minute:02};13,1{minute % 3};-5000" for minute in range(60)]
+    # The blank lines take it past the limit on ordinary requests.
+    content = "\n".join(["Date;Voltage (V);Current (mA)", *rows]) + (" " * 999 + "\n") * (MAX_BODY_BYTES // 999)
+    page = browse("operator")
+    page.goto("/devices/shed/data")
+    page.get_by_label("Log file").set_input_files(
+        {"name": "may.csv", "mimeType": "text/csv", "buffer": content.encode()}
+    )
+    refresh(page)
+    page.get_by_role("button", name="Import").click()
+    expect(page.locator("#imports").get_by_role("progressbar")).to_be_visible()
+    import_uploads(bench.engine, lambda: bench.now)
+    bench.work()
+    refresh(page)
+    expect(page.locator("#imports")).to_contain_text("60 of 60 rows read, 60 of them new")
+
+    page.locator("#export").get_by_label("From").fill("2026-05-31T10:58")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download").click()
+    lines = download.value.path().read_text().splitlines()
+    assert [line.split(",")[:3] for line in lines[1:]] == [
+        ["2026-05-31T01:58:00Z", "13.11", "-5.0"],
+        ["2026-05-31T01:59:00Z", "13.12", "-5.0"],
+    ]
+
+
+def test_choosing_a_firmware_keeps_the_form_and_gives_its_settings(bench, browse):
+    page = browse("operator")
+    page.goto("/enrol")
+    for label, text in {"Id": "van", "Cells in series": "4", "Rated capacity": "100"}.items():
+        page.get_by_label(re.compile(f"^{label}")).fill(text)
+    page.get_by_label("Firmware").select_option("esphome")
+    page.get_by_label("Topic prefix").fill("jk-bms")
+    page.get_by_text("Options of ESPHome").click()
+    page.get_by_label(re.compile("^Entities")).fill('{"amps": "current"}')
+    page.get_by_role("button", name="Enrol", exact=True).click()
+    expect(page.locator("#settings")).to_contain_text(re.compile(r"topic_prefix: .?jk-bms"))
+    page.get_by_role("link", name="Settings").click()
+    page.wait_for_url("**/settings")
+    page.get_by_role("button", name="Save").click()
+    expect(page.locator("#toast")).to_have_text("Saved.")
+    device = bench.get("/devices/van")
+    assert (device["topic_prefix"], device["format_options"]) == ("jk-bms", {"entities": {"amps": "current"}})
+
+
 PAGES = (
     *("/", "/enrol", "/account", "/login", "/alarms", "/alarms/history", "/alarms/rules?place=site:"),
-    *(f"/devices/shed{tab}" for tab in ("", "/health", "/alarms", "/control", "/connection", "/settings")),
-    *(f"/admin{tab}" for tab in ("", "/users", "/tokens", "/notifications", "/profiles", "/audit")),
+    *(f"/devices/shed{tab}" for tab in ("", "/health", "/alarms", "/control", "/data", "/connection", "/settings")),
+    *(f"/admin{tab}" for tab in ("", "/users", "/tokens", "/notifications", "/home-assistant", "/profiles", "/audit")),
 )
 
 

@@ -2,13 +2,17 @@ import html
 import json
 import re
 import shlex
+from dataclasses import replace
 
 import pytest
 
+from packwatch.firmware_bridge.formats import FORMATS
+from packwatch.server.broker.joined import JoinedBroker
+from packwatch.server.discovery.models import Sighted
 from tests.support.bench import reading
 from tests.web.visitors import report, text_of
 
-TABS = ("", "/health", "/connection", "/settings")
+TABS = ("", "/health", "/alarms", "/control", "/data", "/connection", "/settings")
 
 
 @pytest.mark.parametrize(
@@ -22,7 +26,7 @@ def test_every_tab_copes_with_sparse_readings(bench, visit, fields):
         report(bench, **fields)
     viewer = visit("viewer")
     for tab in TABS:
-        assert not re.search(r"\bnan\b|\bNone\b(?! yet| refused)", viewer.read(f"/devices/shed{tab}"))
+        assert not re.search(r"\bnan\b|\bNone\b(?! yet| refused| so far| has been)", viewer.read(f"/devices/shed{tab}"))
 
 
 def test_old_figures_are_labelled(bench, visit):
@@ -81,3 +85,38 @@ def test_a_downloaded_preset_can_be_uploaded_as_a_profile(bench, visit):
     assert "shed Measured" in admin.read("/admin/profiles")
     admin.submit("/devices/shed/profile/remove")
     assert bench.items("/profiles") == []
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_every_firmware_can_be_enrolled_with_its_default_options(bench, visit, name):
+    operator = visit("operator")
+    form = operator.get("/enrol", params={"format": name}).text
+    typed = re.findall(r'name="(option\.\w+)" type="\w+" value="([^"]*)"', form)
+    chosen = re.findall(r'<select name="(option\.\w+)".*?value="(\w+)" selected', form, re.DOTALL)
+    page = operator.submit(
+        "/enrol", id="van", chemistry="lfp", cells=4, capacity_ah=5, format=name, **dict(typed + chosen)
+    )
+    key = re.search(r'aria-label="the key">([^<]+)', page.text)[1]
+    assert page.text.count(key) > 1
+    assert bench.get("/devices/van")["format_options"] == {}
+
+
+def test_a_list_enrols_all_its_packs_or_none(bench, visit):
+    operator, listed = visit("operator"), "id;chemistry;cells;capacity_ah\na;LFP;4;100\nb;nmc;{};2,5\n"
+    assert "line 3" in operator.submit("/enrol/file", files={"file": ("a.csv", listed.format(0))}).json()["detail"]
+    assert bench.items("/devices") == []
+    page = text_of(operator.submit("/enrol/file", files={"file": ("a.csv", listed.format(3))}))
+    assert re.search(r"Enrolled 2 packs.* a,\w{20,},bms/a b,\w{20,},bms/b", page)
+
+
+def test_a_pack_seen_on_a_joined_broker_is_enrolled_in_one_step_and_gets_no_key(bench, visit):
+    joined = JoinedBroker(bench.broker.account, "broker.local", 1883)
+    bench.app.state.services = replace(bench.app.state.services, broker=joined)
+    with bench.call() as call:
+        call.session.add(Sighted(topic_prefix="jk-bms", format="esphome", cells=16, found_at=bench.now))
+    operator = visit("operator")
+    assert "jk-bms ESPHome" in operator.read("/enrol")
+    operator.submit("/enrol/discovered", topic_prefix="jk-bms", format="esphome", chemistry="lfp", capacity_ah=280)
+    assert "No pack is waiting" in operator.read("/enrol")
+    page = operator.read("/devices/jk-bms/connection")
+    assert "16S LFP" in page and "own rules decide who may publish" in page and "Issue a new key" not in page

@@ -1,57 +1,42 @@
-"""Enrolling a device, and its key."""
+"""How a device's node connects, and its key."""
 
 from fastapi import APIRouter, Response
 
-from packwatch.server.access.roles import Role
-from packwatch.server.fleet import enrolment
+from packwatch.server.broker.base import JOINED
+from packwatch.server.fleet import enrolment, firmware
 from packwatch.server.fleet.models import find_device
-from packwatch.server.fleet.schemas import NewDevice
 from packwatch.server.health.readiness import checks_of
-from packwatch.server.schema import checked
 from packwatch.server.store import heartbeats
 from packwatch.server.store.database import driver
-from packwatch.web import snippets
 from packwatch.web.routes.device import device_page
-from packwatch.web.visit import Form, PageVisit, Visit, filled
+from packwatch.web.visit import PageVisit, Visit
 
-router = APIRouter()
+LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
-
-@router.get("/enrol")
-def enrol_page(visit: Visit) -> Response:
-    visit.call.require(Role.OPERATOR)
-    return visit.page("enrol.html")
+router = APIRouter(prefix="/devices/{id}")
 
 
-@router.post("/enrol")
-def enrol(visit: Visit, form: Form) -> Response:
-    enrolled = enrolment.enrol(visit.call, checked(NewDevice, filled(form)))
-    response = _connection_page(visit, enrolled.id, enrolled.api_key)
-    response.headers["HX-Push-Url"] = f"/devices/{enrolled.id}/connection"
-    return response
-
-
-@router.get("/devices/{id}/connection")
+@router.get("/connection")
 def connection_page(visit: Visit, id: str) -> Response:
-    return _connection_page(visit, id, None)
+    return connection_page_with(visit, id, None)
 
 
-@router.post("/devices/{id}/key")
+@router.post("/key")
 def rotate_key(visit: Visit, id: str) -> Response:
-    return _connection_page(visit, id, enrolment.rotate_key(visit.call, id).api_key)
+    return connection_page_with(visit, id, enrolment.rotate_key(visit.call, id).api_key)
 
 
-@router.post("/devices/{id}/key/revoke")
+@router.post("/key/revoke")
 def revoke_key(visit: Visit, id: str) -> Response:
     enrolment.revoke_key(visit.call, id)
-    return _connection_page(visit, id, None)
+    return connection_page_with(visit, id, None)
 
 
-def _connection_page(visit: PageVisit, id: str, key: str | None) -> Response:
-    call = visit.call
-    device = find_device(call.session, id)
-    mqtt = enrolment.connection_of(call.broker, device)
-    host = mqtt.host or visit.request.url.hostname or "localhost"
+def connection_page_with(visit: PageVisit, id: str, key: str | None) -> Response:
+    call, joined = visit.call, visit.call.broker.kind == JOINED
+    mqtt = enrolment.connection_of(call.broker, find_device(call.session, id))
+    host = mqtt.host or visit.request.url.hostname
+    key = None if joined else key  # that broker has logins of its own
     return device_page(
         visit,
         id,
@@ -59,7 +44,8 @@ def _connection_page(visit: PageVisit, id: str, key: str | None) -> Response:
         key=key,
         mqtt=mqtt,
         host=host,
-        local_only=mqtt.host in snippets.LOOPBACK,
-        snippets=snippets.for_device(device, host, mqtt.port, key),
+        joined=joined,
+        local_only=mqtt.host in LOOPBACK and not joined,
+        setup=firmware.node_setup(call, id, key, host),
         checks=checks_of(heartbeats.alive(driver(call.session), call.now)),
     )

@@ -26,7 +26,7 @@ def device_page(visit: PageVisit, id: str, template: str, /, **values: object) -
         device=device,
         alarms=alarms,
         report=device.report or {},
-        pack=packs.state_of(device, visit.call.now),
+        pack=packs.state_of(device, alarms, visit.call.now),
         **values,
     )
 

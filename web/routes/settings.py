@@ -5,9 +5,10 @@ from fastapi import APIRouter, Response
 from packwatch.devices.profile import MAX_PROFILE_BYTES, parse_profile
 from packwatch.server.estimation.methods import METHODS
 from packwatch.server.fleet import enrolment
-from packwatch.server.fleet.models import profile_content
+from packwatch.server.fleet.models import find_device, profile_content
 from packwatch.server.fleet.schemas import DeviceChange
 from packwatch.server.schema import checked
+from packwatch.web import wiring
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.device import device_page
 from packwatch.web.visit import Form, Visit, filled, upload
@@ -16,16 +17,17 @@ router = APIRouter(prefix="/devices/{id}")
 
 
 @router.get("/settings")
-def settings_page(visit: Visit, id: str) -> Response:
-    return device_page(visit, id, "device/settings.html", methods=list(METHODS))
+def settings_page(visit: Visit, id: str, format: str = "") -> Response:
+    firmware = wiring.choices(format or find_device(visit.call.session, id).format)
+    return device_page(visit, id, "device/settings.html", methods=list(METHODS), **firmware)
 
 
 @router.post("/settings")
 def save_settings(visit: Visit, id: str, form: Form) -> Response:
     # A browser sends nothing for a box that is not ticked.
-    unticked = {"learn": False, "publish_estimate": False, "initial_soc_pct": None}
+    unticked = {"learn": False, "publish_estimate": False, "initial_soc_pct": None, "topic_prefix": None}
     values = unticked | filled(form, blank=("name", "site")) | {"compare": form.getlist("compare")}
-    enrolment.change_device(visit.call, id, checked(DeviceChange, values))
+    enrolment.change_device(visit.call, id, checked(DeviceChange, wiring.with_options(values)))
     return visit.done("Saved.", f"/devices/{id}/settings")
 
 

@@ -1,6 +1,6 @@
 // Puts every time into the viewer's zone.
-const LOCALE = Intl.DateTimeFormat().resolvedOptions().locale;
-const formatter = (options) => new Intl.DateTimeFormat(LOCALE, { hourCycle: "h23", ...options }).format;
+const { locale, timeZone } = Intl.DateTimeFormat().resolvedOptions();
+const formatter = (options) => new Intl.DateTimeFormat(locale, { hourCycle: "h23", ...options }).format;
 
 export const clock = formatter({ timeStyle: "medium" });
 export const minute = formatter({ timeStyle: "short" });
@@ -16,5 +16,6 @@ function localise() {
   }
 }
 
+for (const input of document.querySelectorAll("[data-zone]")) input.value = timeZone;
 document.addEventListener("htmx:afterSwap", localise);
 localise();

@@ -1,0 +1,48 @@
+"""Enrolling devices: by a form, from a file, or from what is seen on a joined broker."""
+
+from fastapi import APIRouter, Response
+
+from packwatch.server.access.roles import Role
+from packwatch.server.api.transfer import Upload
+from packwatch.server.broker.base import JOINED
+from packwatch.server.discovery import service as discovery
+from packwatch.server.fleet import enrolment, overview
+from packwatch.server.fleet.schemas import NewDevice
+from packwatch.server.schema import Paging, checked
+from packwatch.server.transfer.exports import csv_lines
+from packwatch.server.transfer.roll import read_roll
+from packwatch.web import wiring
+from packwatch.web.routes.connection import connection_page_with
+from packwatch.web.visit import PAGE_ROWS, Form, Visit, filled
+
+router = APIRouter(prefix="/enrol")
+
+
+@router.get("")
+def enrol_page(visit: Visit, format: str = "native") -> Response:
+    visit.call.require(Role.OPERATOR)
+    joined = visit.call.broker.kind == JOINED
+    discovered = discovery.list_discovered(visit.call, visit.query(Paging, limit=PAGE_ROWS)) if joined else None
+    sites = overview.list_sites(visit.call)
+    return visit.page("enrol.html", discovered=discovered, sites=sites, **wiring.choices(format))
+
+
+@router.post("")
+def enrol(visit: Visit, form: Form) -> Response:
+    enrolled = enrolment.enrol(visit.call, checked(NewDevice, wiring.with_options(filled(form))))
+    response = connection_page_with(visit, enrolled.id, enrolled.api_key)
+    response.headers["HX-Push-Url"] = f"/devices/{enrolled.id}/connection"
+    return response
+
+
+@router.post("/file")
+def enrol_from_file(visit: Visit, content: Upload) -> Response:
+    enrolled = enrolment.enrol_all(visit.call, read_roll(content))
+    keys = [("id", "api_key", "topic_prefix"), *((each.id, each.api_key, each.topic_prefix) for each in enrolled)]
+    return visit.page("enrolled.html", enrolled=len(enrolled), keys=csv_lines(keys).decode())
+
+
+@router.post("/discovered")
+def enrol_discovered(visit: Visit, form: Form) -> Response:
+    enrolled = discovery.enrol_discovered(visit.call, checked(discovery.Adoption, filled(form)))
+    return visit.done(f"Enrolled {enrolled.name}. It is on the fleet page.", "/enrol")

@@ -1,0 +1,67 @@
+"""History in and out, as files."""
+
+from datetime import datetime
+from typing import Literal
+from urllib.parse import urlencode
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from fastapi import APIRouter, Response
+
+from packwatch.server.api.app import PREFIX
+from packwatch.server.api.transfer import Upload
+from packwatch.server.errors import Invalid
+from packwatch.server.fleet.models import find_device
+from packwatch.server.history.schemas import Span
+from packwatch.server.schema import Paging, checked
+from packwatch.server.transfer import imports
+from packwatch.web.rendering import redirect
+from packwatch.web.routes.device import device_page
+from packwatch.web.visit import Form, Visit, filled, upload
+
+IMPORTS_SHOWN = 10
+
+router = APIRouter(prefix="/devices/{id}")
+
+
+@router.get("/data")
+def data_page(visit: Visit, id: str) -> Response:
+    listed = imports.list_imports(visit.call, id, visit.query(Paging, limit=IMPORTS_SHOWN))
+    return device_page(visit, id, "device/data.html", imports=listed, most_mib=imports.MAX_UPLOAD_BYTES // 2**20)
+
+
+@router.post("/imports")
+def start_import(visit: Visit, id: str, content: Upload, form: Form) -> Response:
+    values = filled(form)
+    values["file_name"] = upload(form, "file").filename
+    values["column"] = [line for line in values.get("column", "").splitlines() if line.strip()]
+    values["start"] = _in_zone(values.get("start", ""), values.get("time_zone", ""))
+    imports.start_import(visit.call, id, content, checked(imports.ImportOptions, values))
+    return visit.done("Uploaded. The import runs in the background.", f"/devices/{id}/data")
+
+
+@router.get("/export")
+def export(
+    visit: Visit,
+    id: str,
+    what: Literal["readings", "estimates", "alarms"] = "readings",
+    start: str = "",
+    end: str = "",
+    time_zone: str = "",
+) -> Response:
+    """Turns the form's local times into the API's."""
+    device = find_device(visit.call.session, id)
+    span = checked(Span, {"start": _in_zone(start, time_zone), "end": _in_zone(end, time_zone)})
+    query = span.model_dump(mode="json", exclude_none=True)
+    if what == "alarms":
+        return redirect(visit.request, f"{PREFIX}/alarms.csv?{urlencode(query | {'device': device.id})}")
+    return redirect(visit.request, f"{PREFIX}/devices/{device.id}/{what}.csv?{urlencode(query)}")
+
+
+def _in_zone(local: str, zone: str) -> datetime | None:
+    if not local:
+        return None
+    try:
+        moment = datetime.fromisoformat(local)
+        return moment.replace(tzinfo=moment.tzinfo or ZoneInfo(zone or "UTC"))
+    except (ValueError, OSError, ZoneInfoNotFoundError):
+        raise Invalid("give a time such as 2026-01-31T14:30, and a time zone such as Europe/Berlin") from None
