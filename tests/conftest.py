@@ -14,7 +14,7 @@ from packwatch.server.runtime.folder import DataFolder
 from packwatch.server.runtime.nats import EmbeddedNats
 from packwatch.server.runtime.postgres import EmbeddedPostgres
 from tests.support import tools
-from tests.support.mosquitto import MosquittoProcess
+from tests.support.mosquitto import MosquittoProcess, UsersMosquitto
 from tests.support.server import Server
 
 OUTSIDE_DATABASE_URL = os.environ.get("PACKWATCH_TEST_DATABASE_URL")
@@ -78,12 +78,20 @@ def nats_process(tmp_path_factory):
     process.stop()
 
 
-@pytest.fixture
-def mosquitto_process(tmp_path_factory):
-    process = MosquittoProcess(tmp_path_factory.mktemp("mosquitto"))
+def _running(process):
     process.start()
     yield process
     process.stop()
+
+
+@pytest.fixture
+def mosquitto_process(tmp_path_factory):
+    yield from _running(MosquittoProcess(tmp_path_factory.mktemp("mosquitto")))
+
+
+@pytest.fixture
+def users_mosquitto(tmp_path_factory):
+    yield from _running(UsersMosquitto(tmp_path_factory.mktemp("mosquitto")))
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from typing import Any
 from packwatch.firmware_bridge.formats import FORMATS
 from packwatch.firmware_bridge.formats.base import MAX_PREFIX_LEVELS, Wiring
 from packwatch.firmware_bridge.formats.decoder import Decoder
-from packwatch.server.ingest.subscriptions import Needs
+from packwatch.server.ingest.subscriptions import JoinedNeeds, Needs
 from packwatch.server.store.database import Driver
 
 CHANGED = """
@@ -30,9 +30,9 @@ class Node:
 
 
 class Directory:
-    def __init__(self) -> None:
+    def __init__(self, *, joined: bool = False) -> None:
         self.by_root: dict[str, Node] = {}
-        self.needs = Needs()
+        self.needs = JoinedNeeds() if joined else Needs()
         self._by_pk: dict[int, Node] = {}
         self._revision = 0
 

@@ -9,7 +9,7 @@ from datetime import datetime
 import psycopg
 from sqlalchemy.orm import Session
 
-from packwatch.server.broker.base import BrokerError
+from packwatch.server.broker.base import JOINED, BrokerError
 from packwatch.server.clock import Clock, system_clock
 from packwatch.server.fleet.enrolment import restore_logins
 from packwatch.server.ingest.directory import Directory
@@ -32,10 +32,11 @@ log = logging.getLogger(__name__)
 class Ingest:
     """What ingest does with messages, apart from the broker that brings them."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, joined: bool = False) -> None:
+        self._joined = joined
         self.totals: Counter[str] = Counter()
         self.receipts = Receipts()
-        self.directory = Directory()
+        self.directory = Directory(joined=joined)
         self._sorter = Sorter(self.directory)
         self._holding = Holding()
         self._unstored: Sorted | None = None
@@ -52,7 +53,8 @@ class Ingest:
             self.directory.refresh(connection)
             fresh = self._holding.without_repeats(messages)
             self._unstored = self._sorter.sort(fresh, now.timestamp() if until_s is None else until_s)
-            self._holding.add(messages, self._unstored.senders)
+            # A user's broker may allow fewer messages in flight than a round has, and would never send the rest.
+            self._holding.add(messages, () if self._joined else self._unstored.senders)
             self.totals.update(messages=len(messages))
         return self._commit(connection, self._unstored, now)
 
@@ -80,7 +82,7 @@ class Ingest:
 
 
 def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: Clock = system_clock) -> None:
-    intake, ingest = Intake(endpoints.broker, clock), Ingest()
+    intake, ingest = Intake(endpoints.broker, clock), Ingest(joined=endpoints.broker.kind == JOINED)
     intake.start()
     pending: list[Message] = []  # taken in, and kept across a database outage
     try:

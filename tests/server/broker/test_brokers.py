@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import pytest
 
-from packwatch.server.broker.base import MAX_MESSAGE_BYTES, SERVER_USER
+from packwatch.server.broker.base import IN_FLIGHT_MESSAGES, MAX_MESSAGE_BYTES, SERVER_USER, BrokerError
 from packwatch.server.broker.keys import new_key
+from packwatch.server.broker.probe import Probe
 from tests.support.mqtt import TIMEOUT_S, Peer, can_connect, new_login, node
 from tests.support.tools import wait_for
 
@@ -29,10 +30,8 @@ def test_only_a_devices_own_key_connects(broker_with_two):
     for wrong in (new_key(), van.key, shed.key_hash.split()[0]):
         assert not can_connect(broker, shed, wrong)
     assert not can_connect(broker, new_login("stranger"))
-    anonymous = broker.connect("anonymous", durable=False)
-    anonymous.username_pw_set(None)
-    with Peer(anonymous) as peer:
-        assert not peer.accepted
+    with pytest.raises(BrokerError, match="refused the login"), Probe(replace(broker.account, username="")):
+        pass
 
 
 def test_a_device_cannot_write_to_topics_not_its_own_and_is_not_dropped_for_trying(broker_with_two):
@@ -159,7 +158,7 @@ def test_grants_made_at_the_same_time_all_hold(any_broker):
 
 def test_a_backlog_waits_for_a_stopped_ingest_which_gets_thousands_before_acknowledging(broker_with_two):
     broker, shed, _ = broker_with_two
-    sent = [str(number).encode() for number in range(10_000)]
+    sent = [str(number).encode() for number in range(IN_FLIGHT_MESSAGES + 500)]
     with server(broker, durable=True) as ingest:
         assert ingest.subscribe("bms/+/telemetry")
     with node(broker, shed) as device:

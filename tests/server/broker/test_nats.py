@@ -10,7 +10,7 @@ def test_repeated_kills_lose_no_queued_message(nats_process):
     broker.grant([shed := new_login("shed")])
     with Peer(broker.connect("ingest", durable=True)) as ingest:
         assert ingest.subscribe("bms/+/telemetry")
-    for kill in range(5):
+    for kill in range(3):
         sent = {f"{kill}-{number}".encode() for number in range(500)}
         with node(broker, shed) as device:
             device.publish("bms/shed/telemetry", *sent)

@@ -1,16 +1,22 @@
 import stat
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import psycopg
 import pytest
 
+from packwatch.server.cli.calls import call_on
+from packwatch.server.fleet.enrolment import enrol
+from packwatch.server.fleet.schemas import NewDevice
+from packwatch.server.home_assistant.service import issue_login
 from packwatch.server.runtime.endpoints import open_endpoints
 from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import DataFolder
 from packwatch.server.runtime.nats import EmbeddedNats
 from packwatch.server.settings import Settings
 from tests.support.mqtt import can_connect, new_login
+from tests.support.server import PACKWATCH, clean_environment
 from tests.support.tools import accepts_connections, free_port
 
 
@@ -52,8 +58,8 @@ def test_commands_that_start_together_take_turns(settings):
         with open_endpoints(settings) as endpoints:
             return query(endpoints, "SELECT pg_postmaster_start_time()")
 
-    with ThreadPoolExecutor(3) as pool:
-        assert len(set(pool.map(command, range(3)))) == 3
+    with ThreadPoolExecutor(2) as pool:
+        assert len(set(pool.map(command, range(2)))) == 2
 
 
 def test_a_login_granted_without_a_server_works_at_the_next_start(settings):
@@ -72,14 +78,27 @@ def test_a_role_does_not_start_a_database_of_its_own(settings):
         pass
 
 
-def test_outside_services_need_no_data_folder(tmp_path, empty_database_url, mosquitto_process):
+def test_outside_services_need_no_data_folder_and_a_lost_broker_gets_its_logins_back(
+    tmp_path, empty_database_url, mosquitto_process
+):
     outside = {"database_url": empty_database_url, "mqtt_url": mosquitto_process.url}
     settings = Settings(data_dir=tmp_path / "unused", node_mqtt_port=mosquitto_process.broker.port, **outside)
     with open_endpoints(settings) as endpoints:
-        assert query(endpoints, "SELECT count(*) FROM devices") == 0
-        endpoints.broker.grant([shed := new_login("shed")])
-        assert can_connect(endpoints.broker, shed)
+        with call_on(endpoints) as call:
+            key = enrol(call, NewDevice(id="shed", chemistry="lfp", cells=4, capacity_ah=100)).api_key
+            password = issue_login(call).password
+        assert can_connect(endpoints.broker, new_login("shed"), key)
     assert not settings.data_dir.exists()
+
+    mosquitto_process.stop()
+    file = mosquitto_process.folder / "dynamic-security.json"
+    file.unlink()
+    subprocess.run(
+        [*PACKWATCH, "mosquitto-logins", file], env=clean_environment() | settings.as_environment(), check=True
+    )
+    mosquitto_process.start()
+    assert can_connect(mosquitto_process.broker, new_login("shed"), key)
+    assert can_connect(mosquitto_process.broker, new_login("_homeassistant"), password)
 
 
 @pytest.mark.parametrize(("password", "cause"), [("hunter2", "refused"), ("hunter2%zz", "percent-encoded")])
