@@ -59,7 +59,10 @@ def _write(connection: Driver, archive: zipfile.ZipFile, now: datetime, on_table
         on_table(table.name)
         _write_table(connection, archive, table)
     sequences = connection.execute(
-        "SELECT sequencename, last_value FROM pg_sequences WHERE schemaname = current_schema() AND last_value IS NOT NULL"
+        """
+        SELECT sequencename, last_value FROM pg_sequences
+        WHERE schemaname = current_schema() AND last_value IS NOT NULL
+        """
     )
     manifest = Manifest(FORMAT_VERSION, __version__, revision, now, tables, dict(sequences.fetchall()))
     archive.writestr(MANIFEST, msgspec.json.format(msgspec.json.encode(manifest)))
