@@ -20,6 +20,7 @@ UNGRANTED = """
     bystander/sensor/total_voltage/state     1.0
 """
 UNGRANTED_FILTERS = ("esphome/ping", "homeassistant/status", "cmnd/tasmotas/#", "bystander/#")
+CAN_USE_QOS_1 = ("jk", "jk-old-names", "dbus-mqtt-battery")
 
 
 def enrol(api, device_id, **settings):
@@ -32,9 +33,9 @@ def connect(server, device_id, key):
     return node(SimpleNamespace(host="127.0.0.1", port=server.node_port), login, client_id=secrets.token_hex(6))
 
 
-def send(peer, messages):
+def send(peer, messages, qos=0):
     for topic, payload in messages:
-        peer.client.publish(topic, payload, retain=True)
+        peer.client.publish(topic, payload, qos, retain=True)
 
 
 def readings(api, device_id):
@@ -57,7 +58,7 @@ def test_every_firmware_is_read_and_commanded_and_nothing_is_lost_at_a_stop(runn
             peer = connect(running, name, enrol(api, name, control=control, **settings))
             peers[name] = stack.enter_context(peer)
             assert not any(peer.subscribe(topic) for topic in UNGRANTED_FILTERS)
-            send(peer, parse(UNGRANTED, name) + example.messages(prefixes[name]))
+            send(peer, parse(UNGRANTED, name) + example.messages(prefixes[name]), qos=int(name in CAN_USE_QOS_1))
 
         for name, example in EXAMPLES.items():
             (reading,) = wait_for(lambda name=name: readings(api, name))

@@ -63,6 +63,7 @@ class Access(NamedTuple):
     key: str
     tls: bool
     cell_v: float  # a likely cell voltage, for examples
+    is_joined: bool = False  # the broker is the user's own
 
     def trial(self, topic: str, example: Mapping[str, object]) -> Snippet:
         login = ["mosquitto_pub", "-h", self.host, "-p", str(self.port), "-u", self.username, "-P", self.key]

@@ -87,7 +87,7 @@ class Daly2Mqtt(Format[Options]):
     limits = (
         "The factory period of 300 s is too coarse for counting charge.",
         "Daly units differ in the sign of the current: check it under a known load.",
-        "Early versions put spaces in topics, which the embedded broker refuses.",
+        "It has no TLS. Early versions put spaces in topics, which the embedded broker refuses.",
     )
     leaves = ("+", "Pack_Cells_Voltage/+")
     longest_setting = 39

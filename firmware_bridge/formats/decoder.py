@@ -109,7 +109,9 @@ class Decoder(ABC):
             self.announce(online, at_s)
 
     def announce(self, online: bool, at_s: float) -> None:
-        self.flush()
+        # Only a last will ends a round: at QoS 1, a greeting can be overtaken by the values that follow it.
+        if not online:
+            self.flush()
         self.events.append(Status(online, at_s))
 
     def _learn(self, leaf: str) -> Route:

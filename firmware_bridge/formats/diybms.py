@@ -10,7 +10,7 @@ from msgspec import Meta
 from packwatch.devices.reading import MAX_CELLS, MAX_PROBES, Reading
 from packwatch.devices.vetting import TEMPERATURE_SENTINELS_C
 from packwatch.firmware_bridge.formats.base import Access, Clue, Format, Options, Snippet, Wiring, form_fields
-from packwatch.firmware_bridge.formats.decoder import Route, Status
+from packwatch.firmware_bridge.formats.decoder import Route
 from packwatch.firmware_bridge.formats.payloads import document, number, truth
 from packwatch.firmware_bridge.formats.rounds import CURRENT_A, PACK_V, PROBES, SOC_PCT, Rounds, Values
 
@@ -125,10 +125,7 @@ class DiybmsDecoder(Rounds):
             self.emit(Reading(faults=self.faults), at_s)
 
     def _on_alive(self, fields: Fields, at_s: float) -> None:
-        if truth(fields.get("alive")) is False:
-            self.announce(False, at_s)
-        else:  # this comes every 25 s, also in the middle of a round
-            self.events.append(Status(True, at_s))
+        self.announce(truth(fields.get("alive")) is not False, at_s)
 
 
 class Diybms(Format[DiybmsOptions]):

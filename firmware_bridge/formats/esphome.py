@@ -100,6 +100,7 @@ class EsphomeDecoder(Rounds):
                 self._keep_stray(entity, payload, None)
 
     def announce(self, online: bool, at_s: float) -> None:
+        self.in_round(at_s)
         super().announce(online, at_s)
         self._has_reconnected, self._unanswered_s = True, math.inf
         # New firmware may have other names.
@@ -230,7 +231,7 @@ class Esphome(Format[EsphomeOptions]):
             "username": access.username,
             "password": access.key,
             "topic_prefix": wiring.prefix,
-            "discovery": False,
+            "discovery": access.is_joined,  # our own brokers would only refuse it
             "reboot_timeout": "0s",
         }
         lines = ["mqtt:", *(f"  {name}: {json.dumps(value)}" for name, value in settings.items())]

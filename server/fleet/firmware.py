@@ -8,12 +8,14 @@ from pydantic import StringConstraints
 from packwatch.firmware_bridge.formats import FORMATS
 from packwatch.firmware_bridge.formats.base import Access, Format
 from packwatch.server.access.call import Call
+from packwatch.server.broker.base import JOINED
 from packwatch.server.fleet.enrolment import connection_of
 from packwatch.server.fleet.models import find_device
 from packwatch.server.schema import Input, Output
 
 KEY_PLACEHOLDER = "YOUR_KEY"
 HOST_PLACEHOLDER = "YOUR_SERVER"
+USER_PLACEHOLDER, PASSWORD_PLACEHOLDER = "YOUR_BROKER_USER", "YOUR_BROKER_PASSWORD"
 ID_PLACEHOLDER = "{id}"
 
 
@@ -62,13 +64,15 @@ def node_setup(call: Call, device_id: str, key: str | None = None, host: str | N
     """`host` is the name by which the caller reached us. It serves where the broker listens on every address."""
     device = find_device(call.session, device_id)
     mqtt, curve_v = connection_of(call.broker, device), device.given_profile.ocv.voltage_v
+    is_joined = call.broker.kind == JOINED  # its owner makes the logins, and our keys mean nothing there
     access = Access(
         host=mqtt.host or host or HOST_PLACEHOLDER,
         port=mqtt.port,
-        username=mqtt.username,
-        key=key or KEY_PLACEHOLDER,
+        username=USER_PLACEHOLDER if is_joined else mqtt.username,
+        key=PASSWORD_PLACEHOLDER if is_joined else key or KEY_PLACEHOLDER,
         tls=mqtt.tls,
         cell_v=curve_v[len(curve_v) // 2],
+        is_joined=is_joined,
     )
     snippets = device.wire_format.snippets(device.wiring(), access)
     return NodeSetup(format=_view(device.wire_format), snippets=[SnippetView(**s._asdict()) for s in snippets])

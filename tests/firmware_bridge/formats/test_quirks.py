@@ -52,6 +52,11 @@ def test_values_sent_again_after_a_reconnect_are_no_new_reading():
     assert len(node.hear(sensors(total_voltage=13.2)).wait(5).readings()) == 2
 
 
+def test_a_greeting_that_was_overtaken_does_not_split_a_round():
+    node = listen("esphome").hear(sensors(total_voltage=13.2)).hear("shed/status online").hear(sensors(current=1))
+    assert node.wait(5).readings() == [Reading(pack_v=13.2, current_a=1)]
+
+
 def test_a_lost_bms_gives_empty_readings_until_it_answers_or_the_node_goes():
     node = listen("esphome").hear(sensors(total_voltage=13.2, current=1)).wait(5)
     node.hear("shed/binary_sensor/online_status/state OFF").hear(sensors(total_voltage="nan", current="-nan"))
