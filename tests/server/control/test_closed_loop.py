@@ -9,6 +9,7 @@ import numpy as np
 
 from packwatch.devices.simulator import PackSpec, Sensors, SimulatedPack, Solar
 from packwatch.server.ingest.intake import Intake
+from packwatch.server.ingest.subscriptions import Filters
 from tests.support.bench import START_S, Bench
 from tests.support.mqtt import Peer, new_login, node
 from tests.support.tools import wait_for
@@ -54,6 +55,7 @@ class Node:
 def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_old_command(database_url, broker):
     with Bench(database_url, broker) as bench:
         intake = Intake(broker, lambda: bench.now)
+        intake.listen(Filters(("bms/+/telemetry",)))
         intake.start()
         bench.callback(intake.close)
         wait_for(lambda: intake.problem is None)
