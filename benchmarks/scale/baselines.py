@@ -41,7 +41,9 @@ def baseline(rig, fleet, topic, seconds, *, commit):
         if commit:
             rig.db.execute(
                 """
-                CREATE TABLE usual (topic text, ts timestamptz, pack_v real, current_a real, cells_v real[], temps_c real[]);
+                CREATE TABLE usual (
+                    topic text, ts timestamptz, pack_v real, current_a real, cells_v real[], temps_c real[]
+                );
                 CREATE INDEX ON usual (topic, ts)
                 """
             )

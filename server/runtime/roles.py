@@ -1,5 +1,6 @@
 """The three jobs of the server, each of which runs in a process of its own."""
 
+import gc
 import importlib
 import signal
 import threading
@@ -44,5 +45,10 @@ def run_role(role: Role, settings: Settings) -> None:
         require_free_port(settings.host, settings.http_port, "--http-port")
     with open_endpoints(settings, needs_server=True) as endpoints:
         service = importlib.import_module(role.module)
+        # A batch makes many objects that die without the collector's help, beside a fleet's worth that stay. At its
+        # usual pace it would spend a third of the time walking through those.
+        gc.freeze()
+        if role is not Role.WEB:
+            gc.set_threshold(100_000, 20, 20)
         # Until here a signal ends the process at once, with nothing to lose.
         service.run(settings, endpoints, stop_on_signals())

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from packwatch.devices.series import Floats, Series
 from packwatch.server.clock import from_unix
-from packwatch.server.store.database import Driver
+from packwatch.server.store.database import Driver, numbers
 
 POSTGRES_EPOCH_S = 946_684_800
 COPY_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
@@ -22,7 +22,7 @@ EARLIEST_S, LATEST_S = 0.0, 2.0**33
 FETCH = """
     SELECT d.pk, date_part('epoch', r.ts), r.seq, r.current_a, r.pack_v, r.soc_pct,
         r.charge_closed, r.discharge_closed, r.cells_mv, r.temps_centi_c, r.balancing, r.faults
-    FROM unnest(%(devices)b::int[], %(after)b::float8[], %(until)b::float8[]) WITH ORDINALITY AS d (pk, after, until, n)
+    FROM unnest(%(devices)s::int[], %(after)s::float8[], %(until)s::float8[]) WITH ORDINALITY AS d (pk, after, until, n)
     CROSS JOIN LATERAL (
         SELECT * FROM readings
         WHERE device = d.pk AND ts > to_timestamp(d.after) AND ts <= to_timestamp(d.until)
@@ -59,9 +59,9 @@ def fetch(connection: Driver, spans: Mapping[int, tuple[float, float]], cells: i
     after = [max(span[0], EARLIEST_S) for span in spans.values()]
     until = [min(max(span[1], EARLIEST_S), LATEST_S) for span in spans.values()]
     values = {
-        "devices": list(spans),
-        "after": after,
-        "until": until,
+        "devices": numbers(spans),
+        "after": numbers(after),
+        "until": numbers(until),
         "first": from_unix(min(after)),
         "last": from_unix(max(until)),
         "limit": limit,

@@ -5,6 +5,7 @@ from datetime import datetime
 from enum import IntEnum
 from typing import Any, ClassVar, cast
 
+import msgspec
 import psycopg
 from sqlalchemy import BigInteger, ColumnElement, DateTime, Engine, Text, any_, create_engine, func, literal, select
 from sqlalchemy.dialects.postgresql import ARRAY, JSONB
@@ -75,6 +76,11 @@ def driver(session: Session) -> Driver:
 
 def lock_until_commit(session: Session, lock: Lock, which: int = 0) -> None:
     session.execute(select(func.pg_advisory_xact_lock(int(lock), which)))
+
+
+def numbers(values: Iterable[float]) -> str:
+    """Finite numbers as the text of an array, which is many times quicker than psycopg's way with a list."""
+    return f"{{{msgspec.json.encode(list(values)).decode()[1:-1]}}}"
 
 
 def among(

@@ -1,7 +1,9 @@
 """Writes readings, each exactly once."""
 
+import struct
 from collections.abc import Sequence
 from datetime import datetime
+from functools import cache
 from typing import Any
 
 from packwatch.devices.reading import Flag, Reading
@@ -10,8 +12,10 @@ from packwatch.server.store.database import Driver, Lock
 from packwatch.server.store.work import SHARDS
 
 NO_NUMBER = -1
+SMALLINT_OID, NULL_ELEMENT = 21, b"\xff" * 4
 OUR_TIME = int(Flag.NO_TIME | Flag.BAD_TIME)
 
+# With the type that psycopg is to write each as. `_small_integers` has encoded the two long arrays already.
 COLUMNS = {
     "ts": "timestamptz",
     "boot": "int8",
@@ -23,8 +27,8 @@ COLUMNS = {
     "flags": "int2",
     "charge_closed": "bool",
     "discharge_closed": "bool",
-    "cells_mv": "int2[]",
-    "temps_centi_c": "int2[]",
+    "cells_mv": "bytea",
+    "temps_centi_c": "bytea",
     "balancing": "int2[]",
     "faults": "text[]",
 }
@@ -120,12 +124,33 @@ def to_row(device: int, reading: Reading, flags: int, redelivered: bool = False)
         flags,
         relays and relays.charge,
         relays and relays.discharge,
-        cells_v and [v if v is None else round(v * 1000) for v in cells_v],
-        temps_c and [t if t is None else round(t * 100) for t in temps_c],
+        None if cells_v is None else _small_integers(cells_v, 1000),
+        None if temps_c is None else _small_integers(temps_c, 100),
         reading.balancing,
         reading.faults,
         redelivered,
     )
+
+
+def _small_integers(values: list[float | None], scale: int) -> bytes:
+    """Scaled and rounded, as a binary `smallint[]`. psycopg's general code takes longer than all else for a reading."""
+    try:
+        fields = [2] * (2 * len(values))  # each element follows its size
+        fields[1::2] = [round(value * scale) for value in values]  # type: ignore[operator]
+        return _array_head(len(values), False) + _elements(len(values)).pack(*fields)
+    except TypeError:
+        elements = (NULL_ELEMENT if v is None else _elements(1).pack(2, round(v * scale)) for v in values)
+        return _array_head(len(values), True) + b"".join(elements)
+
+
+@cache
+def _array_head(length: int, has_nulls: bool) -> bytes:
+    return struct.pack("!5i", 1, has_nulls, SMALLINT_OID, length, 1)
+
+
+@cache
+def _elements(length: int) -> struct.Struct:
+    return struct.Struct("!" + "ih" * length)
 
 
 def store(connection: Driver, rows: Sequence[Row], now: datetime, *, live: bool = True) -> int:

@@ -21,7 +21,7 @@ from packwatch.server.worker.shards import Shards
 from packwatch.server.worker.turn import Turn
 
 REBALANCE_EVERY = timedelta(seconds=2)
-REPORTS_PER_PASS = 40  # a report costs as much as dozens of readings, so in a large fleet they take turns
+REPORTS_PER_PASS = 25  # a report costs as much as dozens of readings, so in a large fleet they take turns
 
 
 class Worker:
