@@ -7,12 +7,14 @@ from packwatch.devices.reading import Flag, Reading
 from packwatch.devices.vetting import Doubt, vet
 from packwatch.firmware_bridge import native
 from packwatch.firmware_bridge.formats.decoder import UNRECOGNISED, Decoder, Hint, Sample, Status, Trouble
+from packwatch.server.broker.base import HOME_ASSISTANT_TREES
 from packwatch.server.ingest.directory import Directory, Node
 from packwatch.server.ingest.intake import Message
 from packwatch.server.store.columns import MICROSECOND
 from packwatch.server.store.readings import Row, to_row
 
 ANNOUNCEMENTS = {b"online": True, b"offline": False}
+OWN_OUTPUT = tuple(f"{tree}/" for tree in HOME_ASSISTANT_TREES)  # broad filters bring it back, and it is no stray
 
 
 @dataclass
@@ -61,7 +63,7 @@ class Sorter:
             if node is None:
                 node, leaf = self._directory.find(topic)
             if node is None:
-                result.unclaimed += 1
+                result.unclaimed += not topic.startswith(OWN_OUTPUT)
             elif node.decoder is None:
                 if not retained:  # such a copy is of unknown age, and sent because we subscribed
                     self._sort_native(result, node, leaf, message)

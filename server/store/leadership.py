@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from sqlalchemy import Engine, func, select
+from sqlalchemy import Engine, func, select, true
 
 from packwatch.server.store.database import Lock
 
@@ -14,7 +14,7 @@ def leading(engine: Engine, lock: Lock) -> Iterator[Callable[[], bool]]:
     with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
         ours = bool(connection.scalar(select(func.pg_try_advisory_lock(int(lock), 0))))
         try:
-            yield lambda: ours and bool(connection.scalar(select(True)))
+            yield lambda: ours and bool(connection.scalar(select(true())))
         finally:
             if ours:
                 connection.invalidate()  # back in the pool it would keep the lock
