@@ -30,6 +30,12 @@ COPIES = {
     "device_reports": {"device": "n"},
     "rollups": {"device": "n"},
 }
+# Ten past alarms for each pack, and an active one for every tenth.
+ALARMS = """
+    INSERT INTO alarms (device, kind, subject, severity, peak_severity, message, raised_at, cleared_at)
+    SELECT pk, 'low_soc', '', 'warning', 'warning', 'The charge is low', %(at)s, CASE WHEN n > 0 THEN %(at)s END
+    FROM devices, generate_series(0, 10) AS n WHERE n > 0 OR mod(pk, 10) = 1
+"""
 
 
 def fill(bench: Bench) -> None:
@@ -42,6 +48,7 @@ def fill(bench: Bench) -> None:
         names = [column.name for column in bench.db.execute(f"SELECT * FROM {table} LIMIT 0").description]
         values = ", ".join(changed.get(name, f'"{name}"') for name in names)
         bench.db.execute(f"INSERT INTO {table} SELECT {values} FROM {table}, generate_series(2, {PACKS}) AS n")
+    bench.db.execute(ALARMS, {"at": bench.now})
     bench.db.execute("ANALYZE")
 
 

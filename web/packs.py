@@ -28,6 +28,7 @@ class PackState:
     power_w: float | None
     temps_c: list[float]
     cells: list[Cell]
+    marked: dict[str, list[int]]  # the numbers of the cells with each mark
     median_v: float | None
     spread_v: float | None
     scale_v: float  # the deviation that fills a bar
@@ -43,9 +44,9 @@ def state_of(device: DeviceDetail, alarms: Sequence[AlarmView], now: datetime) -
     pack_v = latest.pack_v
     if pack_v is None and len(known_v) == device.cells:
         pack_v = sum(known_v)
-    marked: dict[str, Sequence[int | None]] = {
-        "alarm": [alarm.cell for alarm in alarms],
-        "weakest": [report.get("weakest_cell")],
+    marked = {
+        "alarm": sorted({alarm.cell for alarm in alarms if alarm.cell}),
+        "weakest": [report["weakest_cell"]] if report.get("weakest_cell") else [],
         "leaking": [number for number, cell in enumerate(report.get("cells", []), 1) if cell["leaking"]],
         "balancing": latest.balancing or [],
     }
@@ -68,6 +69,7 @@ def state_of(device: DeviceDetail, alarms: Sequence[AlarmView], now: datetime) -
         power_w=None if pack_v is None or latest.current_a is None else pack_v * latest.current_a,
         temps_c=[t for t in latest.temps_c or [] if t is not None],
         cells=cells,
+        marked=marked,
         median_v=median_v,
         spread_v=known_v[-1] - known_v[0] if len(known_v) > 1 else None,
         scale_v=min(max([LEAST_SCALE_V, *(abs(cell.deviation_v or 0) for cell in cells)]), MOST_SCALE_V),

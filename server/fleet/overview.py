@@ -189,7 +189,7 @@ def _fleet(now: datetime, query: FleetQuery) -> Select[*tuple[Any, ...]]:
     soh_pct = case((worst.c.reversed, None), else_=DeviceStatus.soh_pct)
     capacity_ah = case((worst.c.reversed, Device.capacity_ah), else_=DeviceStatus.capacity_ah)
     capacity_wh = capacity_ah * Device.cells * case(mean_v, value=Device.chemistry)
-    shown = ("reading_ts", "soc_pct", "soc_sigma_pct", "charge_closed", "discharge_closed")
+    shown = ("reading_ts", "seen_at", "soc_pct", "soc_sigma_pct", "charge_closed", "discharge_closed")
     statement = (
         with_state(now)
         .outerjoin(worst, worst.c.device == Device.pk)
@@ -307,7 +307,9 @@ def _reason(row: Any) -> str:
         return "Its readings lag behind" if row.stale else ""
     if not row.has_key:
         return "Its key is revoked"
-    return "The node has stopped reporting" if row.reading_ts else "No reading yet"
+    if row.reading_ts:
+        return "The node has stopped reporting" if row.seen_at else "It has only imported history"
+    return "No reading yet"
 
 
 def _trends(call: Call, pks: list[int]) -> dict[int, list[float | None]]:

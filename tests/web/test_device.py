@@ -29,6 +29,13 @@ def test_every_tab_copes_with_sparse_readings(bench, visit, fields):
         assert not re.search(r"\bnan\b|\bNone\b(?! yet| refused| so far| has been)", viewer.read(f"/devices/shed{tab}"))
 
 
+def test_a_large_pack_names_the_cells_that_stand_out(bench, visit):
+    bench.enrol(cells=256)
+    report(bench, cells_v=[3.3] * 200 + [3.25, None] + [3.3] * 53 + [3.34], balancing=[7, 256])
+    page = visit("viewer").read("/devices/shed")
+    assert "Lowest cell 201, 3.250 V Highest cell 256, 3.340 V" in page and "Balancing cells 7, 256" in page
+
+
 def test_old_figures_are_labelled(bench, visit):
     bench.enrol(simulated=True)
     report(bench)

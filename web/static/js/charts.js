@@ -31,6 +31,7 @@ customElements.define(
       this.sizes.observe(this);
       this.spanS = limited(Number(kept.get("span")) || this.chosenS, LEAST_SPAN_S, MOST_SPAN_S);
       this.endS = Number(kept.get("end")) || null; // null follows the newest reading
+      this.fitting = !kept.has("span");
       this.load();
     }
 
@@ -61,6 +62,7 @@ customElements.define(
     }
 
     go(spanS, endS) {
+      this.fitting = false;
       this.spanS = Math.round(limited(spanS, LEAST_SPAN_S, MOST_SPAN_S));
       this.endS = endS && endS < this.newestS ? Math.round(endS) : null;
       history.replaceState(history.state, "", `#span=${this.spanS}${this.endS ? `&end=${this.endS}` : ""}`);
@@ -78,12 +80,24 @@ customElements.define(
       const points = limited(Math.round(this.clientWidth / PIXELS_PER_POINT), 100, 1000);
       try {
         if (!document.hidden || !this.chart) await this.fetch(points, signal);
+        if (this.fit()) return this.load();
       } catch (error) {
         if (signal.aborted) return;
         this.summary = `The charts could not be updated (${error.message}); trying again.`;
         this.point(null);
       }
       this.timer = setTimeout(() => this.load(), 1000 * limited(this.spanS / points, REFRESH_S.least, REFRESH_S.most));
+    }
+
+    // A young pack's readings would huddle at the right edge, so the first view takes the shortest span that holds them.
+    fit() {
+      const coveredS = this.span[1] - this.chart.time_s[0];
+      const offeredS = [...this.querySelectorAll("button[data-span-s]")].map((button) => Number(button.dataset.spanS));
+      const enoughS = offeredS.find((spanS) => spanS >= coveredS);
+      const shrinks = this.fitting && enoughS < this.spanS;
+      this.fitting = false;
+      if (shrinks) this.spanS = this.chosenS = enoughS;
+      return shrinks;
     }
 
     async fetch(points, signal) {

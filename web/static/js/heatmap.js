@@ -1,4 +1,5 @@
 // Cells down, time across, and in colour how far each cell's voltage lies from the median cell's.
+import { known } from "./panels.js";
 import { colour } from "./theme.js";
 
 const LEAST_SCALE_MV = 10;
@@ -51,7 +52,7 @@ function pointedCell(plot, _value, _index, at) {
 }
 
 export function heatMap(cells) {
-  if (cells.length < 2 || !cells.some((cell) => cell.some((v) => v !== null))) return null;
+  if (cells.length < 2 || !cells.some(known)) return null;
   return {
     shape: cells.length,
     columns: deviationsMv(cells),

@@ -1,6 +1,7 @@
 // What each chart shows. A panel turns the API's answer into lines and shaded bands.
 const SIGMAS = 2;
 const COMPARED = ["ok", "text", "critical", "warning"];
+export const known = (values) => values.some((value) => value !== null);
 const clamp = (percent) => Math.min(100, Math.max(0, percent));
 const combine = (left, right, how) => left.map((value, i) => (value === null ? null : how(value, right[i])));
 const extremes = (channel, colour) => ({ low: channel.low, high: channel.high, colour });
@@ -18,7 +19,7 @@ function pair(lowest, highest, labels) {
 }
 
 export const PANELS = {
-  soc: ({ channels: { soc_pct, soc_sigma_pct, cc_soc_pct, bms_soc_pct }, compared }) => ({
+  soc: ({ channels: { soc_pct, soc_sigma_pct, cc_soc_pct, bms_soc_pct, current_a }, compared }) => ({
     title: "State of charge",
     unit: "%",
     decimals: 1,
@@ -26,7 +27,7 @@ export const PANELS = {
     limits: [0, 100],
     lines: [
       { label: "Packwatch, with ±2σ", values: soc_pct.mean, colour: "accent", width: 2 },
-      { label: "Count", values: cc_soc_pct.mean, colour: "third", dash: [6, 4] },
+      { label: "Count", values: known(current_a.mean) ? cc_soc_pct.mean : [], colour: "third", dash: [6, 4] },
       { label: "BMS", values: bms_soc_pct.mean, colour: "second", dash: [2, 3] },
       ...Object.entries(compared).map(([label, values], i) => ({
         label,
@@ -51,7 +52,7 @@ export const PANELS = {
   }),
 
   cells: ({ channels: { cell_min_v, cell_max_v, pack_v } }) =>
-    cell_min_v.mean.some((value) => value !== null)
+    known(cell_min_v.mean)
       ? { title: "Cell voltages", unit: "V", decimals: 3, ...pair(cell_min_v, cell_max_v, ["Highest", "Lowest"]) }
       : {
           title: "Pack voltage",

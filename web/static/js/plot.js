@@ -1,5 +1,6 @@
 // One uPlot chart. All on a page share their cursor and their span of time.
 import { heatMap } from "./heatmap.js";
+import { known } from "./panels.js";
 import { colour } from "./theme.js";
 import { clock, day, minute } from "./times.js";
 
@@ -7,7 +8,6 @@ const HEIGHT = 150;
 const AXIS_WIDTH = 52;
 const FONT = `11px ${getComputedStyle(document.documentElement).fontFamily}`;
 const LEAST_DRAG_PX = 5;
-const known = (values) => values.some((value) => value !== null);
 const borderStyle = (dash) => (!dash ? "solid" : dash[0] > dash[1] ? "dashed" : "dotted");
 
 function tickLabels(_plot, ticks, _axis, _space, stepS) {
