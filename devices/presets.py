@@ -24,7 +24,7 @@ from packwatch.devices.series import Floats
 
 # The grids of every preset and fitted profile: denser at the ends, where the curves bend.
 OCV_SOC_PCT = (0, 0.5, 1, 2, 3, 4, 5, 6.5, 8, *(2.5 * step for step in range(4, 39)), 96, 97, 98, 98.5, 99, 99.5, 100)
-TABLE_SOC_PCT = (0, 3, 6, 10, 15, 20, 30, 40, 50, 60, 70, 80, 90, 96, 100)
+TABLE_SOC_PCT = (0, 3, 6, *range(10, 101, 5))
 TABLE_TEMPERATURE_C = (-30, -20, -10, 0, 10, 20, 30, 40, 50)
 
 _ROOM_C = 25
@@ -55,20 +55,20 @@ _TYPICAL = "Only typical of the chemistry: not measured, and not checked against
 # fmt: off
 _CHEMISTRIES = {
     "lfp": _Chemistry(
-        source="A generic curve, rounded from the mean of a slow charge and discharge of an A123 cell "
-        "(CALCE, University of Maryland). Resistances are only typical.",
+        source="A generic curve, rounded from the mean of a slow charge and discharge of an A123 cell (CALCE, "
+        "University of Maryland), with its upper step 5 points lower. Resistances are only typical.",
         empty_v=2.5, full_v=3.65,
         ocv_v={0: 2.5, 0.5: 2.68, 1: 2.78, 2: 2.9, 3: 2.98, 5: 3.09, 8: 3.18, 10: 3.205, 15: 3.222, 20: 3.245,
-               25: 3.263, 30: 3.278, 35: 3.29, 40: 3.297, 50: 3.302, 60: 3.307, 65: 3.312, 70: 3.322, 75: 3.334,
-               80: 3.339, 90: 3.344, 95: 3.35, 97: 3.358, 98: 3.372, 99: 3.41, 99.5: 3.45, 100: 3.52},
+               25: 3.263, 30: 3.278, 35: 3.29, 40: 3.297, 50: 3.301, 60: 3.305, 65: 3.311, 70: 3.328, 75: 3.337,
+               80: 3.339, 90: 3.343, 95: 3.348, 97: 3.356, 98: 3.368, 99: 3.405, 99.5: 3.45, 100: 3.52},
         ohm_ah=(0.06, 0.015, 0.025, 0.035), hysteresis_v=0.018, level_sigma_v=0.008, shift_sigma_pct=3,
     ),
     "nmc": _Chemistry(
         source="A generic curve, drawn between those of an LG 18650HG2 (McMaster University) and a Samsung "
         "INR18650-20R (CALCE, University of Maryland), and equal to neither. Resistances are only typical.",
         empty_v=2.8, full_v=4.2,
-        ocv_v={0: 2.95, 1: 3.08, 2: 3.16, 3: 3.22, 5: 3.31, 10: 3.42, 15: 3.475, 20: 3.52, 30: 3.59, 40: 3.645,
-               50: 3.705, 60: 3.79, 70: 3.885, 80: 3.98, 90: 4.075, 95: 4.12, 98: 4.155, 100: 4.19},
+        ocv_v={0: 2.95, 1: 3.07, 2: 3.145, 3: 3.2, 5: 3.28, 10: 3.4, 15: 3.47, 20: 3.52, 30: 3.59, 40: 3.64,
+               50: 3.695, 60: 3.78, 70: 3.88, 80: 3.98, 90: 4.075, 95: 4.12, 98: 4.155, 100: 4.19},
         ohm_ah=(0.08, 0.02, 0.035, 0.03), hysteresis_v=0.008, level_sigma_v=0.008, shift_sigma_pct=5,
     ),
     "nca": _Chemistry(
@@ -121,7 +121,7 @@ def preset(name: str) -> Profile:
         charge_efficiency_pct=chemistry.charge_efficiency_pct,
         ocv=_ocv(chemistry),
         overvoltage=overvoltage_on_grid(_tables(chemistry)),
-        uncertainty=Uncertainty(resistance_pct=70, overvoltage_pct=30, capacity_pct=5),
+        uncertainty=Uncertainty(resistance_pct=70, overvoltage_pct=30, capacity_pct=5, scale_pct=1.5),
     )
 
 
@@ -169,7 +169,7 @@ def _ocv(chemistry: _Chemistry) -> OcvCurve:
     soc_pct = np.array(OCV_SOC_PCT)
     voltage_v = np.interp(soc_pct, list(chemistry.ocv_v), list(chemistry.ocv_v.values()))
     # Full and empty are defined by their voltage, so there the curves of all cells meet.
-    shift_pct = chemistry.shift_sigma_pct * np.minimum(1, np.minimum(soc_pct / 10, (100 - soc_pct) / 20))
+    shift_pct = np.minimum(chemistry.shift_sigma_pct, np.minimum(0.8 * soc_pct, 0.5 * (100 - soc_pct)))
     left_v, right_v = (np.interp(soc_pct + side * shift_pct, soc_pct, voltage_v) for side in (-1, 1))
     return ocv_on_grid(voltage_v, np.hypot(chemistry.level_sigma_v, (right_v - left_v) / 2))
 

@@ -80,6 +80,9 @@ class Uncertainty(msgspec.Struct, frozen=True, kw_only=True):
     resistance_pct: Annotated[float, Meta(ge=0.1, le=300)]  # before any is learned from the pack
     overvoltage_pct: Annotated[float, Meta(ge=0.1, le=300)]  # what remains once its resistance is learned
     capacity_pct: Annotated[float, Meta(ge=0.1, le=50)]  # of the rated capacity
+    scale_pct: Annotated[float, Meta(ge=0, le=50)] = (
+        0.0  # in points: the error of its SOC scale, which never averages out
+    )
 
 
 class Profile(msgspec.Struct, frozen=True, kw_only=True):

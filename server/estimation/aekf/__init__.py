@@ -12,14 +12,14 @@ from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.aekf import kernel
 from packwatch.server.estimation.aekf.model import prepare
 from packwatch.server.estimation.aekf.report import AekfReport, Anchor, CellReport, describe
-from packwatch.server.estimation.aekf.state import CELL, CELL_FLOATS, PACK, PACK_FLOATS, SUMMARY
+from packwatch.server.estimation.aekf.state import CELL, CELL_FLOATS, PACK, PACK_FLOATS
 from packwatch.server.estimation.method import OUTPUTS, Pack
 
 __all__ = ["Aekf", "AekfReport", "Anchor", "CellReport", "check_pack"]
 
 MAX_CELLS = 512
 
-_GAIN, _WEAKEST = ((PACK.fields["summary"][1] + SUMMARY.fields[name][1]) // 8 for name in ("gain", "weakest"))  # type: ignore[index]
+_HEALTH = int(np.arange(PACK_FLOATS, dtype=np.float64).view(PACK)["summary"]["health"][0])  # its place in the state
 
 
 def check_pack(pack: Pack) -> None:
@@ -65,8 +65,7 @@ class Aekf:
     @property
     def soh_pct(self) -> float:
         """The report's `soh_pct`, cheap enough to read on every pass."""
-        gain = self.state.item(_GAIN)
-        return 100 * self.state.item(_WEAKEST) / gain if gain else 100.0
+        return 100 * (self.state.item(_HEALTH) or 1.0)
 
     def report(self) -> AekfReport:
         """All that is known about the pack after the latest row."""

@@ -17,15 +17,34 @@ from packwatch.server.estimation.aekf.state import (
     HIDDEN,
     HYPOTHESES,
     HYSTERESIS_ERROR,
+    LEVEL_ERROR,
     LOAD_ERROR,
     OFFSET,
+    SHIFT_ERROR,
+    SIDES,
     SLOTS,
     SOC,
 )
 
-OFFSET_SIGMA_C = 0.01
+OFFSET_SIGMA_C = 0.008
 HIDDEN_SIGMA = 0.5
+WIDEST_GAIN_SIGMA = 0.15
 UNKNOWN_SOC_SIGMA = 1.0
+_LOAD_ERROR_SHARE, _HYSTERESIS_ERROR_SHARE = 0.4, 0.5  # the parts of the overvoltage's error that last
+_SHIFT_SIGMA = 0.8
+_SHIFT_CORRELATION = 0.5  # between neighbouring knots
+
+# How fast knowledge goes stale. A drift is a sigma per square root of the capacities moved, or of the days.
+_COUNT_DRIFT = 0.003
+_GAIN_DRIFT = 0.003
+_GAIN_DRIFT_PER_DAY = 0.0005
+_OFFSET_DRIFT_C_PER_DAY = 0.0001
+_HIDDEN_SCATTER = 0.22  # of the hidden current from hour to hour, in dead bands
+_HIDDEN_MEMORY_DAYS = 30.0
+_LOAD_ERROR_TRAVEL = 1.0
+_SHIFT_TRAVEL = 4.0  # kept for longer, the shifts would bend to fit details of shape, and take the gain along
+
+_LARGEST_OFFSET_C = 0.05
 _GAIN_RANGE = (0.4, 8.0)
 _OVERSHOOT = 0.03  # how far past full or empty a hypothesis may count
 
@@ -38,9 +57,11 @@ _LEAST_LOG_WEIGHT = -30.0
 def start(pack: Record, model: Record, soc: float, soc_sigma: float) -> None:
     first = pack.hypotheses[0]
     gaussian.reset(first, SOC, soc, soc_sigma)
-    gaussian.reset(first, OFFSET, 0.0, model.p[3])
-    gaussian.reset(first, HIDDEN, 0.0, HIDDEN_SIGMA)
+    gaussian.reset(first, OFFSET, 0.0, OFFSET_SIGMA_C)
+    for side in range(SIDES):
+        gaussian.reset(first, HIDDEN + side, 0.0, HIDDEN_SIGMA)
     gaussian.reset(first, GAIN, 1.0, model.capacity_sigma)
+    pack.gain_prior_variance = model.capacity_sigma**2
     reset_model_errors(first, model)
     spread(pack, 0.0, 0.0)
 
@@ -49,13 +70,18 @@ def start(pack: Record, model: Record, soc: float, soc_sigma: float) -> None:
 def reset_model_errors(hypothesis: Record, model: Record) -> None:
     for slot in range(LOAD_ERROR, SLOTS):
         gaussian.reset(hypothesis, slot, 0.0, _error_sigma(model, slot))
+    for slot in range(SHIFT_ERROR, SLOTS):
+        for other in range(SHIFT_ERROR, slot):
+            hypothesis.cov[at(slot, other)] = _SHIFT_SIGMA**2 * _SHIFT_CORRELATION ** (slot - other)
 
 
 @compiled
 def _error_sigma(model: Record, slot: int) -> float:
     if slot == LOAD_ERROR:
-        return float(model.p[4] * model.overvoltage_sigma)
-    return float(model.p[5] * model.overvoltage_sigma) if slot == HYSTERESIS_ERROR else model.p[6]
+        return float(_LOAD_ERROR_SHARE * model.overvoltage_sigma)
+    if slot == HYSTERESIS_ERROR:
+        return float(_HYSTERESIS_ERROR_SHARE * model.overvoltage_sigma)
+    return 1.0 if slot == LEVEL_ERROR else _SHIFT_SIGMA
 
 
 @compiled
@@ -73,25 +99,37 @@ def normalise(pack: Record) -> None:
 
 
 @compiled
-def summarise(pack: Record) -> float:
-    """Bring the summary up to date. Returns the share of the SOC's variance that lies within hypotheses."""
-    soc = square = within = offset_c = hidden = gain = total = 0.0
-    origin = pack.hypotheses[0].mean[SOC]
+def moments(pack: Record, slot: int) -> tuple[float, float]:
+    """One slot's mean and variance over all hypotheses."""
+    origin, shift, square = pack.hypotheses[0].mean[slot], 0.0, 0.0
     for index in range(HYPOTHESES):
         hypothesis, weight = pack.hypotheses[index], math.exp(pack.log_weights[index])
-        total += weight
-        soc += weight * (hypothesis.mean[SOC] - origin)
-        square += weight * (hypothesis.mean[SOC] - origin) ** 2
-        within += weight * gaussian.variance(hypothesis, SOC)
-        offset_c += weight * hypothesis.mean[OFFSET]
-        hidden += weight * hypothesis.mean[HIDDEN]
-        gain += weight * hypothesis.mean[GAIN]
-    summary = pack.summary
-    summary.soc = origin + soc
-    summary.soc_variance = within + max(square - soc * soc, 0.0)
-    summary.offset_c = offset_c
-    summary.hidden_c = hidden * band_c(pack.sensor)
-    summary.gain = gain
+        shift += weight * (hypothesis.mean[slot] - origin)
+        square += weight * ((hypothesis.mean[slot] - origin) ** 2 + gaussian.variance(hypothesis, slot))
+    return origin + shift, max(square - shift * shift, 1e-30)
+
+
+@compiled
+def take_back(pack: Record, slot: int, before: tuple[float, float], share: float) -> None:
+    """Undo a share of what a correction did to one slot, given its `moments` before (a partial Schmidt update)."""
+    mean_before, variance_before = before
+    mean, variance = moments(pack, slot)
+    for index in range(HYPOTHESES):
+        pack.hypotheses[index].mean[slot] += share * (mean_before - mean)
+        gaussian.widen(pack.hypotheses[index], slot, share * share * max(variance_before - variance, 0.0))
+    summarise(pack)
+
+
+@compiled
+def summarise(pack: Record) -> float:
+    """Bring the summary up to date. Returns the share of the SOC's variance that lies within hypotheses."""
+    summary, within = pack.summary, 0.0
+    for index in range(HYPOTHESES):
+        within += math.exp(pack.log_weights[index]) * gaussian.variance(pack.hypotheses[index], SOC)
+    summary.soc, summary.soc_variance = moments(pack, SOC)
+    summary.offset_c, summary.gain = moments(pack, OFFSET)[0], moments(pack, GAIN)[0]
+    for side in range(SIDES):
+        summary.hidden_c[side] = moments(pack, HIDDEN + side)[0] * band_c(pack.sensor)
     return float(within / summary.soc_variance)
 
 
@@ -122,9 +160,10 @@ def spread(pack: Record, jump_variance: float, stay_probability: float) -> None:
     begin = 1 if stay_probability > 0 else 0
     centre, variance = first.mean[SOC], gaussian.variance(first, SOC) + jump_variance
     reach = _REACH_SIGMAS * math.sqrt(variance)
+    # A wide row stays within 0 to 1. A narrow one may reach past an end, or it would be pushed away from there.
     margin = min(_OVERSHOOT, reach) if reach < 3 * _OVERSHOOT else -_OVERSHOOT
     low = max(centre - reach, min(-margin, centre))
-    high = min(centre + reach, max(1 + margin, centre))
+    high = min(centre + reach, max(1 + pack.headroom + margin, centre))
     spacing = (high - low) / (HYPOTHESES - begin - 1)
     # Each is what the whole would become on measuring its SOC, so the other slots follow their correlations.
     narrow = (spacing / 2) ** 2
@@ -152,46 +191,61 @@ def spread(pack: Record, jump_variance: float, stay_probability: float) -> None:
 
 @compiled
 def regroup(pack: Record) -> None:
-    """After a correction: spread the hypotheses afresh if one has won, or they have come to overlap."""
-    normalise(pack)
+    """Spread the hypotheses afresh if one has won, or they have come to overlap."""
     for index in range(HYPOTHESES):
         mean = pack.hypotheses[index].mean
-        mean[SOC] = clip(mean[SOC], -_OVERSHOOT, 1 + _OVERSHOOT)
+        mean[SOC] = clip(mean[SOC], -_OVERSHOOT, 1 + pack.headroom + _OVERSHOOT)
         mean[GAIN] = clip(mean[GAIN], _GAIN_RANGE[0], _GAIN_RANGE[1])
-        mean[HIDDEN] = clip(mean[HIDDEN], -1.0, 1.0)
+        mean[OFFSET] = clip(mean[OFFSET], -_LARGEST_OFFSET_C, _LARGEST_OFFSET_C)
+        for slot in range(HIDDEN, HIDDEN + SIDES):
+            mean[slot] = clip(mean[slot], -1.0, 1.0)
     if summarise(pack) > _REGROUP_SHARE:
         merge(pack)
         spread(pack, 0.0, 0.0)
 
 
 @compiled
-def count(pack: Record, model: Record) -> None:
-    """Move every hypothesis by the window's charge, and let what it has learned grow a little stale."""
-    window, band = pack.window, band_c(pack.sensor)
-    days = window.elapsed_s / DAY_S
-    hidden_variance = (model.p[7] * band) ** 2 * window.zero_h
-    for index in range(HYPOTHESES):
-        hypothesis = pack.hypotheses[index]
-        gain = hypothesis.mean[GAIN]
-        missed = hypothesis.mean[HIDDEN] * band * window.zero_h - hypothesis.mean[OFFSET] * window.sensed_h
-        # The step is gain * (charge + missed), linearised in all three; that counts gain * missed twice.
-        gaussian.accumulate(hypothesis, SOC, GAIN, window.charge + missed)
-        gaussian.accumulate(hypothesis, SOC, OFFSET, -gain * window.sensed_h)
-        gaussian.accumulate(hypothesis, SOC, HIDDEN, gain * band * window.zero_h)
-        hypothesis.mean[SOC] -= gain * missed
-        gaussian.widen(
-            hypothesis, SOC, gain**2 * (window.count_variance + hidden_variance) + model.p[8] ** 2 * window.travel
-        )
-        gaussian.widen(hypothesis, GAIN, gain**2 * (model.p[9] ** 2 * window.travel + 0.0005**2 * days))
-        gaussian.widen(hypothesis, OFFSET, model.p[10] ** 2 * days)
-        gaussian.fade(hypothesis, HIDDEN, days / model.p[11], HIDDEN_SIGMA)
-        gaussian.fade(hypothesis, LOAD_ERROR, window.travel / model.p[12], _error_sigma(model, LOAD_ERROR))
-    pack.sensor.unseen_variance += hidden_variance
+def measure(pack: Record, slot: int, value: float, variance: float) -> None:
+    """Correct by a measurement of one slot. It may lie beyond every hypothesis, so it is applied to their sum."""
+    merge(pack)
+    first, cross = pack.hypotheses[0], np.empty(SLOTS)
+    for other in range(SLOTS):
+        cross[other] = first.cov[at(slot, other)]
+    gaussian.correct(first, cross, value - first.mean[slot], cross[slot] + variance)
+    spread(pack, 0.0, 0.0)
 
 
 @compiled
-def weigh(pack: Record, index: int, residual: float, predicted: float, noise: float, share: float) -> float:
-    """Weigh a hypothesis by a `share` of one independent measurement. Returns the residual's variance."""
-    total = predicted + noise / share
-    pack.log_weights[index] -= 0.5 * (residual**2 / total + math.log(total * share / noise) + share * math.log(noise))
-    return total
+def count(pack: Record) -> None:
+    """Move every hypothesis by the window's charge."""
+    window, band = pack.window, band_c(pack.sensor)
+    variance = window.count_variance + (_HIDDEN_SCATTER * band) ** 2 * (window.zero_h[0] + window.zero_h[1])
+    for index in range(HYPOTHESES):
+        hypothesis = pack.hypotheses[index]
+        gain = hypothesis.mean[GAIN]
+        missed = -hypothesis.mean[OFFSET] * window.sensed_h
+        gaussian.accumulate(hypothesis, SOC, OFFSET, -gain * window.sensed_h)
+        for side in range(SIDES):
+            if window.zero_h[side] > 0:
+                missed += hypothesis.mean[HIDDEN + side] * band * window.zero_h[side]
+                gaussian.accumulate(hypothesis, SOC, HIDDEN + side, gain * band * window.zero_h[side])
+        # The step is gain * (charge + missed), linearised in every factor; that counts gain * missed twice.
+        gaussian.accumulate(hypothesis, SOC, GAIN, window.charge + missed)
+        hypothesis.mean[SOC] -= gain * missed
+        gaussian.widen(hypothesis, SOC, gain**2 * variance + _COUNT_DRIFT**2 * window.travel)
+
+
+@compiled
+def age(pack: Record, model: Record, travel: float, elapsed_s: float) -> None:
+    """Let what the hypotheses have learned grow a little stale."""
+    days = elapsed_s / DAY_S
+    gain_variance = _GAIN_DRIFT**2 * travel + _GAIN_DRIFT_PER_DAY**2 * days
+    for index in range(HYPOTHESES):
+        hypothesis = pack.hypotheses[index]
+        gaussian.widen(hypothesis, GAIN, hypothesis.mean[GAIN] ** 2 * gain_variance)
+        gaussian.widen(hypothesis, OFFSET, _OFFSET_DRIFT_C_PER_DAY**2 * days)
+        for slot in range(HIDDEN, HIDDEN + SIDES):
+            gaussian.fade(hypothesis, slot, days / _HIDDEN_MEMORY_DAYS, HIDDEN_SIGMA)
+        gaussian.fade(hypothesis, LOAD_ERROR, travel / _LOAD_ERROR_TRAVEL, _error_sigma(model, LOAD_ERROR))
+        for slot in range(SHIFT_ERROR, SLOTS):
+            gaussian.fade(hypothesis, slot, travel / _SHIFT_TRAVEL, _SHIFT_SIGMA)

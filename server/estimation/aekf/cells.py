@@ -18,13 +18,24 @@ from packwatch.server.estimation.aekf.state import CELL_GAIN, CELL_LEAK, CELL_SL
 from packwatch.server.estimation.aekf.voltage import load_variance, overvoltage_v
 
 PLAUSIBLE_CELL_V = (0.1, 20.0)
-_PRIOR_SIGMAS = (0.03, 0.025, 0.003, 0.003)  # by slot
+# By slot: the sigma at first, and its growth per square root of a day.
+_PRIOR_SIGMAS = (0.03, 0.02, 0.002, 0.003)
+_DRIFTS = (0.0003, 0.0005, 0.0002, 0.0001)
+_BALANCING_DRIFT = 0.01  # that of SOC, while a balancer may be at work
+_GAIN_RANGE = (-0.5, 4.0)
+
 _LEAST_STEP_C = 0.02
 _STEP_MEMORY = 50.0  # the sum of squared steps, in C, after which old ones fade
 _STEP_PRIOR = 0.01
+
 _NOISE_V = 0.0015
+_STRESS_ERROR = 0.05  # cells differ in polarisation too
 _SHAPE_ERROR = 0.25  # of a difference in SOC read from the curve
+_LEAST_SIGMA = 0.001
+_BOUND_SIGMA = 0.005
+_PLATEAU_V = 0.15  # a smaller slope is mostly the model's error, so readings there count for little
 _INDEPENDENT_TRAVEL = 0.05
+_INDEPENDENT_V = 0.04  # or this much voltage, which at a steep end is far less charge
 _INDEPENDENT_S = 2 * HOUR_S
 _LEAST_SHARE = 0.05
 _BALANCING_SOC = 0.97  # a balancer may be at work while a cell is above this
@@ -105,19 +116,30 @@ def note_window(pack: Record, charge: float) -> None:
     window = pack.window
     pack.cell_charge += charge
     pack.cell_s += window.elapsed_s
-    pack.cell_share = min(
-        pack.cell_share + window.travel / _INDEPENDENT_TRAVEL + window.elapsed_s / _INDEPENDENT_S, 1.0
-    )
+    per_travel = max(1 / _INDEPENDENT_TRAVEL, pack.circuit.ocv_slope_v / _INDEPENDENT_V)
+    pack.cell_share = min(pack.cell_share + window.travel * per_travel + window.elapsed_s / _INDEPENDENT_S, 1.0)
 
 
 @compiled
 def _drift(belief: Record, charge: float, days: float, balancing: bool) -> None:
     gaussian.accumulate(belief, CELL_SOC, CELL_GAIN, charge)
     gaussian.accumulate(belief, CELL_SOC, CELL_LEAK, -days)
-    gaussian.widen(belief, CELL_SOC, (0.01**2 if balancing else 0.0005**2) * days)
-    gaussian.widen(belief, CELL_GAIN, 0.0005**2 * abs(charge))
-    gaussian.widen(belief, CELL_LEAK, 0.0003**2 * days)
-    gaussian.widen(belief, CELL_TAP, 0.0001**2 * days)
+    for slot in range(CELL_SLOTS):
+        drift = _BALANCING_DRIFT if balancing and slot == CELL_SOC else _DRIFTS[slot]
+        gaussian.widen(belief, slot, drift * drift * days)
+
+
+@compiled
+def _observe(belief: Record, apart: float, per_tap_v: float, variance: float, share: float, scratch: Floats) -> None:
+    """Correct a cell by a reading of its difference in SOC, which its tap's error shifts by `per_tap_v`."""
+    sensitivity, cross = scratch[:CELL_SLOTS], scratch[CELL_SLOTS:]
+    sensitivity[CELL_SOC], sensitivity[CELL_TAP] = 1.0, per_tap_v
+    residual = apart - belief.mean[CELL_SOC]
+    predicted = gaussian.project(belief, sensitivity, cross)
+    variance = max(variance, (residual / _OUTLIER_SIGMAS) ** 2 - predicted)
+    gaussian.correct(belief, cross, residual, predicted + variance / share)
+    belief.mean[CELL_GAIN] = clip(belief.mean[CELL_GAIN], _GAIN_RANGE[0], _GAIN_RANGE[1])
+    belief.mean[CELL_SOC] = clip(belief.mean[CELL_SOC], -1.0, 1.0)
 
 
 @compiled
@@ -127,15 +149,15 @@ def correct(pack: Record, model: Record, cells: Record, median_v: float, highest
     if share < _LEAST_SHARE:
         return
     load_v, hysteresis_v = overvoltage_v(pack, model, pack.summary.soc, np.empty(TERMS))
-    noise = load_variance(pack, model)
+    load_noise, noise = load_variance(pack, model), _NOISE_V**2 + (_STRESS_ERROR * pack.window.stress_v) ** 2
     # The bank knows best where the median cell is, but the local slope must fit the voltage that it shows.
     rested_v = median_v - load_v - hysteresis_v
-    _, low, high = soc_range(model, rested_v, noise)
-    median_soc = clip(pack.summary.soc, low, high)
-    median_variance = min(pack.summary.soc_variance, ((high - low) / 4) ** 2) + 0.002**2
+    _, median_low, median_high = soc_range(model, rested_v, load_noise)
+    median_soc = clip(pack.summary.soc, median_low, median_high)
+    median_variance = min(pack.summary.soc_variance, ((median_high - median_low) / 4) ** 2) + _LEAST_SIGMA**2
     median_ocv_v, _, median_slope_v = curve_at(model, median_soc)
     balancing = soc_at(model, highest_v - load_v) > _BALANCING_SOC
-    sensitivity, cross = np.zeros(CELL_SLOTS), np.empty(CELL_SLOTS)
+    scratch = np.zeros(2 * CELL_SLOTS)
     for index in range(len(cells)):
         belief = cells[index].belief
         _drift(belief, pack.cell_charge, pack.cell_s / DAY_S, balancing)
@@ -143,24 +165,25 @@ def correct(pack: Record, model: Record, cells: Record, median_v: float, highest
             continue
         apart_v = voltage_v(pack, cells, index) - median_v - belief.mean[CELL_TAP]
         soc = soc_at(model, median_ocv_v + apart_v)
-        if not 0 < soc < 1 and not 0 < median_soc < 1:
+        if max(soc, median_soc) <= 0:
             continue  # both are off the curve, which then cannot tell them apart
+        # A cell still on the plateau while the others climb cannot be placed, but it is at least so far behind.
+        _, low, high = soc_range(model, rested_v + apart_v, load_noise)
+        bounded = clip(belief.mean[CELL_SOC], low - median_high, high - median_low)
+        if bounded != belief.mean[CELL_SOC]:
+            _observe(belief, bounded, 0.0, _BOUND_SIGMA**2, share, scratch)
+
         own_slope_v = curve_at(model, soc)[2]
-        _, low, high = soc_range(model, rested_v + apart_v, noise)
-        slope_v = min(own_slope_v, (curve_at(model, high)[0] - curve_at(model, low)[0] + 1e-6) / (high - low + 1e-9))
-        sensitivity[CELL_SOC], sensitivity[CELL_TAP] = 1.0, 1 / slope_v
-        residual = soc - median_soc - belief.mean[CELL_SOC]
+        slope_v = own_slope_v
+        if high > low:
+            slope_v = min(slope_v, (curve_at(model, high)[0] - curve_at(model, low)[0]) / (high - low))
         variance = (
-            (_NOISE_V**2 + (0.05 * pack.window.stress_v) ** 2) / slope_v**2
-            + min((1 - median_slope_v / own_slope_v) ** 2, 4.0) * median_variance
-            + (_SHAPE_ERROR * max(abs(soc - median_soc), abs(belief.mean[CELL_SOC]))) ** 2
-            + 0.001**2
+            noise / slope_v**2
+            + min(abs(1 - median_slope_v / own_slope_v), 2.0) ** 2 * median_variance
+            + _SHAPE_ERROR**2 * max((soc - median_soc) ** 2, belief.mean[CELL_SOC] ** 2)
+            + _LEAST_SIGMA**2
         )
-        predicted = gaussian.project(belief, sensitivity, cross)
-        variance = max(variance, (residual / _OUTLIER_SIGMAS) ** 2 - predicted)
-        gaussian.correct(belief, cross, residual, predicted + variance / share)
-        belief.mean[CELL_GAIN] = clip(belief.mean[CELL_GAIN], -0.5, 4.0)
-        belief.mean[CELL_SOC] = clip(belief.mean[CELL_SOC], -1.0, 1.0)
+        _observe(belief, soc - median_soc, 1 / slope_v, variance, share / (1 + (_PLATEAU_V / slope_v) ** 4), scratch)
     pack.cell_share = pack.cell_charge = pack.cell_s = 0.0
 
 
@@ -175,6 +198,6 @@ def find_limits(pack: Record, cells: Record) -> None:
         if soc * capacity < reserve:
             reserve = soc * capacity
             summary.imbalance_variance = gaussian.variance(cell.belief, CELL_SOC) if cell.weight > 0 else 0.0
-        room = min(room, (1 - soc) * capacity)
+        room = min(room, (1 + pack.headroom - soc) * capacity)
         weakest = min(weakest, capacity)
     summary.reserve, summary.usable, summary.weakest = reserve, max(reserve + room, _LEAST_USABLE), weakest

@@ -8,22 +8,37 @@ from packwatch.server.estimation.aekf.compiling import Record, compiled
 from packwatch.server.estimation.aekf.gaussian import at, clip
 from packwatch.server.estimation.aekf.model import (
     HYSTERESIS,
-    HYSTERESIS_SWING_SOC,
+    HYSTERESIS_SOC,
     RC_60S,
     RC_600S,
     RESISTANCES,
     SERIES,
+    STEEP_V,
     TIME_CONSTANTS_S,
+    curve_at,
+    soc_at,
 )
 from packwatch.server.estimation.aekf.state import DAY_S, HOUR_S, LEVEL
 
 REST_C = 0.03
 _LEAD_S = 120.0  # the first currents after a start or a gap stand for those before it
-_LEAST_DOUBT_C = 0.1
+_LEAD_DOUBT = 1.3  # the sigma of that guess, over their RMS
+_LEAST_DOUBT_C = 0.05
+_LEAD_SIDE = 0.8  # how far an unknown hysteresis is taken to lie on their side
+_HYSTERESIS_DOUBT = 0.2  # its sigma, over the distance between its bounds
+SERIES_STRESS = 0.5  # the series resistance shows in every step, so it errs less than the branches
+_NOT_SUBNORMAL = 1e-30  # keeps a long decay out of the subnormal numbers, which are slow
 
 _SHARED = 0.6  # the part of each resistance's variance that all four have in common
 _FACTOR_RANGE = (0.02, 30.0)
+_LEAST_SCALE = 0.2  # a smaller factor drifts as this one would
+_STALE_TRAVEL, _STALE_S = 10.0, 100 * DAY_S  # after these a factor is as unknown as at first
+_SLOPE_SIGMA_V = 0.3  # the level wanders because the curve's slope is unsure, alike over a little SOC
+_SLOPE_ALIKE_SOC = 0.03
+_LEVEL_DRIFT_V = 1e-4  # per square root of a second
 _VOLTAGE_NOISE_V = 0.003
+_TIMING_ERROR = 0.2  # of a step, as current and voltage are not sampled at one instant
+_STRESS_ERROR = 0.05
 _OUTLIER_SIGMAS = 3.0
 _EXCITED_C = 0.04  # smaller changes of current may be the sensor's noise, which would pull resistances to zero
 
@@ -35,7 +50,7 @@ def forget_load(circuit: Record, gap_s: float, moved_soc: float) -> None:
         kept = math.exp(-gap_s / TIME_CONSTANTS_S[term])
         circuit.lagged_c[term] *= kept
         circuit.unknown[term] = 1 - kept * (1 - circuit.unknown[term])
-    swing = 2 * moved_soc / HYSTERESIS_SWING_SOC
+    swing = moved_soc / HYSTERESIS_SOC
     circuit.hysteresis_low = max(circuit.hysteresis_low - swing, -1.0)
     circuit.hysteresis_high = min(circuit.hysteresis_high + swing, 1.0)
     circuit.known_s = circuit.lead_weight = circuit.lead_c = circuit.lead_square = circuit.rest_s = 0.0
@@ -53,17 +68,18 @@ def follow_load(circuit: Record, current_c: float, step_s: float) -> None:
     circuit.drive[SERIES] = current_c
     for term in range(1, RESISTANCES):
         kept = math.exp(-step_s / TIME_CONSTANTS_S[term])
-        # The tiny constant keeps a long decay out of the subnormal numbers, which are slow.
-        circuit.lagged_c[term] = kept * circuit.lagged_c[term] + (1 - kept) * current_c + 1e-30
-        circuit.unknown[term] = kept * circuit.unknown[term] + 1e-30
+        circuit.lagged_c[term] = kept * circuit.lagged_c[term] + (1 - kept) * current_c + _NOT_SUBNORMAL
+        circuit.unknown[term] = kept * circuit.unknown[term] + _NOT_SUBNORMAL
         circuit.drive[term] = circuit.lagged_c[term] + circuit.unknown[term] * circuit.lead_c
 
-    # Hysteresis is a backlash: a short reversal is undone by as much charge the other way. Both bounds of an
-    # unknown start move alike, and meet once the charge has pushed them against one side.
-    swing = 2 * current_c * step_s / HOUR_S / HYSTERESIS_SWING_SOC
-    circuit.hysteresis_low = clip(circuit.hysteresis_low + swing, -1.0, 1.0)
-    circuit.hysteresis_high = clip(circuit.hysteresis_high + swing, -1.0, 1.0)
-    circuit.drive[HYSTERESIS] = (circuit.hysteresis_low + circuit.hysteresis_high) / 2
+    # Hysteresis follows the lagged current, as a brief reversal is soon undone. Both bounds of an unknown start
+    # move alike, and so draw together.
+    moved = circuit.lagged_c[RC_60S] * step_s / HOUR_S
+    towards, share = math.copysign(1.0, moved), -math.expm1(-abs(moved) / HYSTERESIS_SOC)
+    circuit.hysteresis_low += share * (towards - circuit.hysteresis_low)
+    circuit.hysteresis_high += share * (towards - circuit.hysteresis_high)
+    side = (1 + _LEAD_SIDE * math.tanh(circuit.lead_c / REST_C)) / 2
+    circuit.drive[HYSTERESIS] = circuit.hysteresis_low + side * (circuit.hysteresis_high - circuit.hysteresis_low)
     circuit.rest_s = circuit.rest_s + step_s if abs(circuit.drive[RC_60S]) < REST_C else 0.0
 
 
@@ -89,15 +105,17 @@ def doubt_v(pack: Record) -> float:
     unknown_ohm_ah = 0.0
     for term in range(1, RESISTANCES):
         unknown_ohm_ah += circuit.unknown[term] * ohm_ah(pack, term)
-    load_v = unknown_ohm_ah * math.sqrt(circuit.lead_square + _LEAST_DOUBT_C**2)
-    return float(load_v + circuit.table[HYSTERESIS] * (circuit.hysteresis_high - circuit.hysteresis_low) / 3)
+    load_v = unknown_ohm_ah * math.sqrt(_LEAD_DOUBT**2 * circuit.lead_square + _LEAST_DOUBT_C**2)
+    return float(
+        load_v + circuit.table[HYSTERESIS] * (circuit.hysteresis_high - circuit.hysteresis_low) * _HYSTERESIS_DOUBT
+    )
 
 
 @compiled
 def stress_v(pack: Record) -> float:
     """The size of the overvoltage, with no term cancelling another: the model's error grows with it."""
-    total_v = 0.0
-    for term in range(RESISTANCES):
+    total_v = SERIES_STRESS * abs(ohm_ah(pack, SERIES) * pack.circuit.drive[SERIES])
+    for term in range(1, RESISTANCES):
         total_v += abs(ohm_ah(pack, term) * pack.circuit.drive[term])
     return total_v
 
@@ -119,7 +137,7 @@ def lose_level(belief: Record) -> None:
 def _drift_resistances(belief: Record, relative_variance: float) -> None:
     for term in range(RESISTANCES):
         for other in range(term + 1):
-            scale = max(belief.mean[term], 0.2) * max(belief.mean[other], 0.2)
+            scale = max(belief.mean[term], _LEAST_SCALE) * max(belief.mean[other], _LEAST_SCALE)
             belief.cov[at(term, other)] += relative_variance * scale * (1.0 if term == other else _SHARED)
 
 
@@ -128,9 +146,9 @@ def age_resistances(belief: Record, model: Record, travel: float, elapsed_s: flo
     """The profile errs differently at each SOC and temperature, and cells age."""
     widest = 0.0
     for term in range(RESISTANCES):
-        widest = max(widest, gaussian.variance(belief, term) / max(belief.mean[term], 0.2) ** 2)
+        widest = max(widest, gaussian.variance(belief, term) / max(belief.mean[term], _LEAST_SCALE) ** 2)
     if widest < model.resistance_sigma**2:
-        _drift_resistances(belief, model.resistance_sigma**2 * min(model.p[0] * travel + 0.01 * elapsed_s / DAY_S, 1.0))
+        _drift_resistances(belief, model.resistance_sigma**2 * min(travel / _STALE_TRAVEL + elapsed_s / _STALE_S, 1.0))
 
 
 @compiled
@@ -149,19 +167,25 @@ def learn_resistances(
 
     charge = circuit.drive[SERIES] * step_s / HOUR_S
     belief.mean[LEVEL] += circuit.ocv_slope_v * charge
-    wander = (circuit.ocv_slope_v**2 + 0.3**2) * abs(charge) * (model.p[1] + abs(charge))
-    gaussian.widen(belief, LEVEL, wander + (1e-8 + doubt_v(pack) ** 2 / _LEAD_S) * step_s)
+    slope_v = max(circuit.ocv_slope_v, curve_at(model, soc_at(model, belief.mean[LEVEL]))[2])
+    wander = (slope_v**2 + _SLOPE_SIGMA_V**2) * abs(charge) * (_SLOPE_ALIKE_SOC + abs(charge))
+    gaussian.widen(belief, LEVEL, wander + (_LEVEL_DRIFT_V**2 + doubt_v(pack) ** 2 / _LEAD_S) * step_s)
 
     residual_v = voltage_v - overvoltage_v - belief.mean[LEVEL]
     predicted = gaussian.project(belief, sensitivity, cross)
-    noise = _VOLTAGE_NOISE_V**2 + (0.2 * ohm_ah(pack, SERIES) * change_c) ** 2 + (model.p[2] * stress_v(pack)) ** 2
+    noise = (
+        _VOLTAGE_NOISE_V**2
+        + (_TIMING_ERROR * ohm_ah(pack, SERIES) * change_c) ** 2
+        + (_STRESS_ERROR * stress_v(pack)) ** 2
+    )
     total = max(predicted + noise, (residual_v / _OUTLIER_SIGMAS) ** 2)
     drive = circuit.drive
-    if max(abs(change_c), abs(drive[SERIES] - drive[RC_60S]), abs(drive[RC_60S] - drive[RC_600S])) > _EXCITED_C:
+    excitation_c = max(abs(change_c), abs(drive[SERIES] - drive[RC_60S]), abs(drive[RC_60S] - drive[RC_600S]))
+    if excitation_c > _EXCITED_C and slope_v < STEEP_V:
         gaussian.correct(belief, cross, residual_v, total)
         for term in range(RESISTANCES):
             belief.mean[term] = clip(belief.mean[term], _FACTOR_RANGE[0], _FACTOR_RANGE[1])
-    else:
+    else:  # the level alone is corrected
         gain = cross[LEVEL] / (predicted + noise)
         belief.mean[LEVEL] += gain * residual_v
         for slot in range(RESISTANCES + 1):

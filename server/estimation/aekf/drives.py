@@ -8,19 +8,22 @@ from packwatch.devices.series import Floats
 from packwatch.server.estimation.aekf import circuit
 from packwatch.server.estimation.aekf.compiling import Record, cached, source_digest
 from packwatch.server.estimation.aekf.model import HYSTERESIS, RESISTANCES, TERMS
+from packwatch.server.estimation.aekf.sensor import LEAST_ACTIVITY_C
 from packwatch.server.estimation.aekf.state import CIRCUIT, DAY_S, HOUR_S
-
-_GAP_LOAD_C = 0.05
 
 
 def _build(digest: int) -> Callable[..., int]:
-    def fill(states: Record, current_c: Floats, step_s: Floats, gap_s: Floats, drives: Floats, doubts: Floats) -> int:
+    def fill(
+        states: Record, current_c: Floats, step_s: Floats, gap_s: Floats, ends: Floats, drives: Floats, doubts: Floats
+    ) -> int:
         state = states[0]
         circuit.forget_load(state, DAY_S, 1.0)
         for row in range(len(current_c)):
             if gap_s[row] > 0:
-                circuit.forget_load(state, gap_s[row], _GAP_LOAD_C * gap_s[row] / HOUR_S)
+                circuit.forget_load(state, gap_s[row], LEAST_ACTIVITY_C * gap_s[row] / HOUR_S)
             circuit.follow_load(state, current_c[row], step_s[row])
+            if ends[row] != 0:
+                circuit.settle_at_end(state, ends[row])
             for term in range(TERMS):
                 drives[row, term] = state.drive[term]
             for term in range(RESISTANCES):
@@ -34,8 +37,11 @@ def _build(digest: int) -> Callable[..., int]:
 _fill = _build(source_digest())
 
 
-def drives_along(current_c: Floats, step_s: Floats, gap_s: Floats) -> tuple[Floats, Floats]:
-    """Each row's drives and their sigmas, as (row, term). A row follows an unseen gap or a step at its current."""
+def drives_along(current_c: Floats, step_s: Floats, gap_s: Floats, ends: Floats) -> tuple[Floats, Floats]:
+    """Each row's drives and their sigmas, as (row, term).
+
+    A row follows an unseen gap or a step at its current. `ends` is 1 where the cell is full, -1 where it is empty.
+    """
     drives, doubts = np.empty((2, len(current_c), TERMS))
-    _fill(np.zeros(1, CIRCUIT), current_c, step_s, gap_s, drives, doubts)
+    _fill(np.zeros(1, CIRCUIT), current_c, step_s, gap_s, ends, drives, doubts)
     return drives, doubts

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from packwatch.devices.series import Floats
-from packwatch.server.estimation.aekf import anchors, bank, cells, circuit, sensor, voltage
+from packwatch.server.estimation.aekf import anchors, bank, capacity, cells, circuit, gaussian, sensor, voltage
 from packwatch.server.estimation.aekf.compiling import Record, cached, compiled, source_digest
 from packwatch.server.estimation.aekf.gaussian import clip
 from packwatch.server.estimation.aekf.model import ROOM_TEMPERATURE_C, SERIES, TERMS, curve_at, tables_at
@@ -19,16 +19,21 @@ from packwatch.server.estimation.aekf.state import (
     HYPOTHESES,
     LEVEL,
     NO_ANCHOR,
+    OFFSET,
     PACK,
     PACK_FLOATS,
 )
 from packwatch.server.estimation.method import CAPACITY_AH, SOC_PCT, SOC_SIGMA_PCT
 
-_WINDOW_S = 10.0
+_WINDOW_S = 15.0
+_EMPTY_WINDOW_S = 1.0
 _GIVEN_SOC_SIGMA = 0.01
 _LONGEST_GAP_S = 1e9
 _QUIET_V = 0.02  # rows with a smaller overvoltage than this count alike; others count less
 _LEAST_SIGMA = 0.002
+_LARGEST_SIGMA = 0.5
+_SCALE_DEPTH = 0.4  # the error of the SOC scale is nothing at full, and whole from this depth on
+_TEMPERATURE_RANGE_C = (-80.0, 150.0)
 
 _BRIDGED_S = 1800.0  # a current that is alike on both sides of a gap is counted for up to this long
 _IDLE_C = 0.05
@@ -41,7 +46,7 @@ def _start(pack: Record, model: Record, pack_cells: Record, initial_soc: float) 
     pack.sensor.usual_step_s = sensor.SLOWEST_SAMPLING_S
     pack.sensor.smallest_c = sensor.LARGEST_CURRENT_C
     pack.circuit.temperature_c = ROOM_TEMPERATURE_C
-    pack.cell_share = 1.0
+    pack.cell_share = pack.lowest_soc = 1.0
     circuit.forget_load(pack.circuit, _LONGEST_GAP_S, 1.0)
     cells.start(pack_cells)
     known = not math.isnan(initial_soc)
@@ -73,7 +78,11 @@ def _look_up(pack: Record, model: Record) -> None:
 def _counted(pack: Record) -> float:
     """The SOC that the open window has added."""
     window, summary = pack.window, pack.summary
-    missed = summary.hidden_c * window.zero_h - summary.offset_c * window.sensed_h
+    missed = (
+        summary.hidden_c[0] * window.zero_h[0]
+        + summary.hidden_c[1] * window.zero_h[1]
+        - summary.offset_c * window.sensed_h
+    )
     return float(summary.gain * (window.charge + missed))
 
 
@@ -82,8 +91,8 @@ def _count(pack: Record, model: Record, reading_c: float, step_s: float) -> floa
     """Add a reading to the window's charge. Returns the current that it stands for."""
     window, hours = pack.window, step_s / HOUR_S
     if reading_c == 0:
-        window.zero_h += hours
-        current_c = pack.summary.hidden_c
+        window.zero_h[int(pack.sensor.side)] += hours
+        current_c = pack.summary.hidden_c[int(pack.sensor.side)]
     else:
         window.sensed_h += hours
         window.charge += reading_c * hours * (model.charge_efficiency if reading_c > 0 else 1.0)
@@ -170,6 +179,8 @@ def _correct(pack: Record, model: Record, pack_cells: Record) -> None:
     kind, soc, sigma = anchors.find(pack, model, cells.voltage_v(pack, pack_cells, lowest), highest_v)
     if pack.sensor.blind_s > 0:
         kind = NO_ANCHOR
+    if kind == FULL:
+        anchors.allow_bleed(pack)
     share = anchors.fresh_share(pack, sigma) if kind != NO_ANCHOR else 0.0
     if lowest != highest:
         cells.correct(pack, model, pack_cells, median_v, highest_v, share)
@@ -177,7 +188,8 @@ def _correct(pack: Record, model: Record, pack_cells: Record) -> None:
         limiting = highest if kind == FULL else lowest
         apart = pack_cells[limiting].belief.mean[CELL_SOC] if limiting >= 0 else 0.0
         anchors.apply(pack, kind, soc - apart, sigma, share)
-    voltage.correct(pack, model, median_v)
+    voltage.correct(pack, model, median_v, kind == FULL)
+    capacity.loosen_prior(pack, model)
     anchors.note_rest(pack, model)
 
 
@@ -185,16 +197,22 @@ def _correct(pack: Record, model: Record, pack_cells: Record) -> None:
 def _close_window(pack: Record, model: Record, pack_cells: Record) -> None:
     window = pack.window
     cells.note_window(pack, _counted(pack))
-    bank.count(pack, model)
+    bank.count(pack)
+    bank.age(pack, model, window.travel, window.elapsed_s)
+    offset_c, offset_variance = sensor.take_idle_offset(pack.sensor)
+    if offset_variance < math.inf:
+        bank.measure(pack, OFFSET, offset_c, offset_variance)
     bank.regroup(pack)
     circuit.age_resistances(pack.resistance, model, window.travel, window.elapsed_s)
-    voltage.fade_credit(pack, model)
+    voltage.fade_credit(pack)
     anchors.fade_credit(pack)
     if window.weight > 0:
         _correct(pack, model, pack_cells)
     cells.find_limits(pack, pack_cells)
+    capacity.update(pack, model)
     _look_up(pack, model)
-    window.elapsed_s = window.charge = window.travel = window.sensed_h = window.zero_h = window.count_variance = 0.0
+    window.elapsed_s = window.charge = window.travel = window.sensed_h = window.count_variance = 0.0
+    gaussian.clear(window.zero_h)
     _drop_voltages(pack, pack_cells)
 
 
@@ -229,7 +247,7 @@ def _take_row(
     if math.isnan(reading_c):
         _count_blind(pack, step_s)
     else:
-        window.count_variance += model.p[24] * sensor.sampling_variance(change_c, step_s)
+        window.count_variance += sensor.sampling_variance(change_c, step_s)
         circuit.follow_load(pack.circuit, _count(pack, model, reading_c, step_s), step_s)
         sensor.note_current(state, reading_c, step_s)
 
@@ -240,17 +258,18 @@ def _take_row(
             circuit.learn_resistances(pack, model, mean_v, change_c, step_s, scratch[:slots], scratch[slots:])
         cells.gather(pack_cells, cells_v, mean_v, _gather(pack, mean_v, step_s), change_c)
     # A discharge may end a moment after its voltage falls off the curve, and that moment is the anchor.
-    return window.elapsed_s >= _WINDOW_S or is_gap or (mean_v < model.ocv_v[0] and window.elapsed_s >= 1.0)  # type: ignore[no-any-return]
+    return is_gap or bool(window.elapsed_s >= (_EMPTY_WINDOW_S if mean_v <= model.empty_v else _WINDOW_S))
 
 
 @compiled
-def _write(pack: Record, capacity_ah: float, out: Floats) -> None:
+def _write(pack: Record, model: Record, capacity_ah: float, out: Floats) -> None:
     summary = pack.summary
     soc = clip((summary.reserve + _counted(pack)) / summary.usable, 0.0, 1.0)
     variance = summary.soc_variance + pack.window.count_variance + (1 - soc) ** 2 * summary.imbalance_variance
+    variance += (model.scale_sigma * min(1.0, (1 - soc) / _SCALE_DEPTH)) ** 2
     out[SOC_PCT] = 100 * soc
-    out[SOC_SIGMA_PCT] = 100 * min(math.sqrt(variance + _LEAST_SIGMA**2) / summary.usable, 0.5)
-    out[CAPACITY_AH] = capacity_ah * summary.weakest / summary.gain
+    out[SOC_SIGMA_PCT] = 100 * min(math.sqrt(variance + _LEAST_SIGMA**2) / summary.usable, _LARGEST_SIGMA)
+    out[CAPACITY_AH] = capacity_ah * summary.health
 
 
 def _build(digest: int) -> Callable[..., int]:
@@ -279,7 +298,7 @@ def _build(digest: int) -> Callable[..., int]:
             if is_first:
                 pack.sensor.time_s = time_s[row]
                 _start(pack, model, pack_cells, initial_soc)
-            if abs(temperature_c[row]) < 200:
+            if _TEMPERATURE_RANGE_C[0] < temperature_c[row] < _TEMPERATURE_RANGE_C[1]:
                 pack.circuit.temperature_c = temperature_c[row]
             if pack.fingerprint != model.fingerprint:
                 _adopt(pack, model)
@@ -293,7 +312,7 @@ def _build(digest: int) -> Callable[..., int]:
             due = _take_row(pack, model, pack_cells, step_s, reading_c, pack_v[row], cells_v[row, :columns], scratch)
             if due or is_first:
                 _close_window(pack, model, pack_cells)
-            _write(pack, capacity_ah, out[row])
+            _write(pack, model, capacity_ah, out[row])
         return digest
 
     return cached(advance)

@@ -18,54 +18,34 @@ SERIES, RC_8S, RC_60S, RC_600S, HYSTERESIS = range(5)
 TERMS = 5
 RESISTANCES = 4
 TIME_CONSTANTS_S = (0.0, 8.0, 60.0, 600.0)
-HYSTERESIS_SWING_SOC = 0.1  # the charge that takes a cell from one side of its hysteresis to the other
+HYSTERESIS_SOC = 0.05  # the charge that takes a cell most of the way across its hysteresis
+STEEP_V = 2.5  # a slope, in volts per unit of SOC, that a curve has only at its very ends
 ROOM_TEMPERATURE_C = 25.0  # assumed until a temperature is reported
 
 TABLE_SOC = np.array(TABLE_SOC_PCT) / 100
 TABLE_TEMPERATURES_C = np.array(TABLE_TEMPERATURE_C, dtype=np.float64)
-_WALL = 3.0  # beyond its ends the curve goes on at this many times its mean slope
-
-P = [
-    0.1,
-    0.03,
-    0.05,
-    0.01,
-    0.5,
-    1.0,
-    0.8,
-    0.7,
-    0.003,
-    0.003,
-    0.0001,
-    30,
-    1.0,
-    0.6,
-    5,
-    1.0,
-    0.1,
-    4,
-    1.0,
-    60,
-    0.003,
-    3,
-    4,
-    0.005,
-    1.0,
-]
+_WALL_V = 4.0  # the slope of the curve beyond its ends
+# Between a rested full cell and the charging limit there is next to no charge. Above it, the top slope goes on.
+LIMIT_SOC, HIGHEST_SOC = 1.005, 1.25
+_ABOVE_LIMIT_V = 0.01
+_TOP_SLOPE_SOC = 0.04
+_EXTENSION_ERROR = 0.3
 
 MODEL = np.dtype(
     [
         ("fingerprint", "f8"),
         ("points", "i8"),
-        ("soc", "f8", MAX_OCV_POINTS),
-        ("ocv_v", "f8", MAX_OCV_POINTS),
-        ("sigma_v", "f8", MAX_OCV_POINTS),
+        ("soc", "f8", MAX_OCV_POINTS + 2),
+        ("ocv_v", "f8", MAX_OCV_POINTS + 2),
+        ("sigma_v", "f8", MAX_OCV_POINTS + 2),
         ("tables", "f8", (len(TABLE_TEMPERATURES_C), len(TABLE_SOC), TERMS)),
         ("charge_efficiency", "f8"),
         ("resistance_sigma", "f8"),
         ("overvoltage_sigma", "f8"),
         ("capacity_sigma", "f8"),
-        ("p", "f8", 40),
+        ("scale_sigma", "f8"),
+        ("least_sigma_v", "f8"),
+        ("empty_v", "f8"),
     ]
 )
 
@@ -74,19 +54,33 @@ MODEL = np.dtype(
 def prepare(profile: Profile) -> NDArray[np.void]:
     """The profile as an array of one `MODEL` record, shared by all packs that use it."""
     model = np.zeros(1, MODEL)
-    points = len(profile.ocv.soc_pct)
+    soc, ocv_v, sigma_v = _extended_curve(profile)
+    points = len(soc)
     model["points"] = points
-    model["soc"][0, :points] = np.array(profile.ocv.soc_pct) / 100
-    model["ocv_v"][0, :points] = profile.ocv.voltage_v
-    model["sigma_v"][0, :points] = profile.ocv.sigma_v
+    model["soc"][0, :points] = soc
+    model["ocv_v"][0, :points] = ocv_v
+    model["sigma_v"][0, :points] = sigma_v
+    model["least_sigma_v"] = sigma_v.min()
+    model["empty_v"] = profile.empty_v
     model["tables"] = tables_on_grid(profile).transpose(1, 2, 0)
     model["charge_efficiency"] = profile.charge_efficiency_pct / 100
     model["resistance_sigma"] = profile.uncertainty.resistance_pct / 100
     model["overvoltage_sigma"] = profile.uncertainty.overvoltage_pct / 100
     model["capacity_sigma"] = profile.uncertainty.capacity_pct / 100
-    model["p"][0, : len(P)] = P
+    model["scale_sigma"] = profile.uncertainty.scale_pct / 100
     model["fingerprint"] = 1 + zlib.crc32(model.tobytes())
     return model
+
+
+def _extended_curve(profile: Profile) -> Floats:
+    """The curve's SOC, voltage and sigma, carried on past full for cells that are charged above the profile's limit."""
+    ocv = profile.ocv
+    top_v, sigma_v = ocv.voltage_v[-1], ocv.sigma_v[-1]
+    limit_v = max(profile.full_v, top_v) + _ABOVE_LIMIT_V
+    slope_v = (top_v - np.interp(100 * (1 - _TOP_SLOPE_SOC), ocv.soc_pct, ocv.voltage_v)) / _TOP_SLOPE_SOC
+    rise_v = slope_v * (HIGHEST_SOC - LIMIT_SOC)
+    beyond = [[LIMIT_SOC, HIGHEST_SOC], [limit_v, limit_v + rise_v], [sigma_v, sigma_v + _EXTENSION_ERROR * rise_v]]
+    return np.hstack([[np.array(ocv.soc_pct) / 100, ocv.voltage_v, ocv.sigma_v], beyond])
 
 
 def tables_on_grid(profile: Profile) -> Floats:
@@ -121,22 +115,17 @@ def _between(values: Floats, index: int, share: float) -> float:
 
 
 @compiled
-def span_v(model: Record) -> float:
-    return float(model.ocv_v[model.points - 1] - model.ocv_v[0])
-
-
-@compiled
 def curve_at(model: Record, soc: float) -> tuple[float, float, float]:
     """The rested voltage, its sigma and its slope."""
     index, share = _locate(model.soc, model.points, soc)
     slope_v = (model.ocv_v[index + 1] - model.ocv_v[index]) / (model.soc[index + 1] - model.soc[index])
-    beyond_v = _WALL * span_v(model) * (soc - clip(soc, 0.0, 1.0))
+    beyond_v = _WALL_V * (soc - clip(soc, 0.0, HIGHEST_SOC))
     return _between(model.ocv_v, index, share) + beyond_v, _between(model.sigma_v, index, share), slope_v
 
 
 @compiled
 def soc_at(model: Record, ocv_v: float) -> float:
-    """The SOC, from 0 to 1, of a rested voltage."""
+    """The SOC of a rested voltage."""
     index, share = _locate(model.ocv_v, model.points, ocv_v)
     return _between(model.soc, index, share)
 

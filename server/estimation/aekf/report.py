@@ -17,8 +17,8 @@ _CONFIDENT_SIGMA = 0.02
 _FLAT_SLOPE_V = 0.25
 _POOR_FIT = 4.0
 _RESOLUTION_C = 0.002  # a band below this is just the sensor's last digit
-_LEAK_PCT_PER_DAY = 0.15
-_LEAK_SIGMAS = 3.0
+_LEAK_PCT_PER_DAY = 0.1
+_LEAK_SIGMAS = 2.5
 
 _LIMITS = {
     "none": "Nothing in particular: the count and the voltage agree.",
@@ -128,20 +128,24 @@ def _pulse(record: Record, cells: Record, pack: Pack, soc: Floats) -> tuple[Floa
 def describe(record: Record, cells: Record, pack: Pack) -> AekfReport:
     """The report on a `PACK` record and its `CELL` records."""
     summary, window, beliefs = record["summary"], record["window"], cells["belief"]
-    gain, gain_sigma = _mixture(record, slots.GAIN)
+    gain = summary["gain"]
     offset_c, offset_sigma_c = _mixture(record, slots.OFFSET)
     heard = np.isfinite(cells["last_deviation_v"]).any() and len(cells) > 1
-    missed = summary["hidden_c"] * window["zero_h"] - offset_c * window["sensed_h"]
-    soc = np.clip(summary["soc"] + gain * (window["charge"] + missed) + beliefs["mean"][:, slots.CELL_SOC], 0, 1)
+    missed = summary["hidden_c"] @ window["zero_h"] - offset_c * window["sensed_h"]
+    soc = summary["soc"] + gain * (window["charge"] + missed) + beliefs["mean"][:, slots.CELL_SOC]
+    soc = np.clip(soc / (1 + record["headroom"]), 0, 1)
     soc_sigma = np.sqrt(summary["soc_variance"] + (len(cells) > 1) * _variances(beliefs, slots.CELL_SOC))
-    capacity_ah = pack.capacity_ah / gain / (1 + beliefs["mean"][:, slots.CELL_GAIN])
-    capacity_sigma_ah = capacity_ah * np.sqrt((gain_sigma / gain) ** 2 + heard * _variances(beliefs, slots.CELL_GAIN))
+    median_ah = pack.capacity_ah * summary["health"] / summary["weakest"]
+    capacity_ah = median_ah / (1 + beliefs["mean"][:, slots.CELL_GAIN])
+    capacity_sigma_ah = capacity_ah * np.sqrt(
+        (summary["health_sigma"] / summary["health"]) ** 2 + heard * _variances(beliefs, slots.CELL_GAIN)
+    )
     leak_pct = 100 * beliefs["mean"][:, slots.CELL_LEAK]
     leak_sigma_pct = 100 * np.sqrt(_variances(beliefs, slots.CELL_LEAK))
     cell_ohm, discharge_w, charge_w = _pulse(record, cells, pack, soc)
     weakest = int(capacity_ah.argmin())
     pack_ah = float(capacity_ah[weakest])
-    usable_ah = min(float(pack.capacity_ah * summary["usable"] / gain), pack_ah)
+    usable_ah = min(float(median_ah * summary["usable"] / (1 + record["headroom"])), pack_ah)
     band_c, limit, anchor = _dead_band_c(record), _limit(record, pack), _ANCHORS.get(int(record["anchor_kind"]))
     return AekfReport(
         profile=pack.profile.name,

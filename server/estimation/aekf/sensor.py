@@ -3,11 +3,12 @@
 import math
 
 from packwatch.server.estimation.aekf.compiling import Record, compiled
+from packwatch.server.estimation.aekf.gaussian import clip
 from packwatch.server.estimation.aekf.state import DAY_S, HOUR_S
 
 # A step is a gap when it is this much longer than the usual one; the slowest sampling is never mistaken for one.
-_GAP_STEPS = 6.0
-_SHORTEST_GAP_S = 60.0
+GAP_STEPS = 6.0
+SHORTEST_GAP_S = 60.0
 LONGEST_STEP_S = 900.0
 SLOWEST_SAMPLING_S = 300.0
 LARGEST_CURRENT_C = 200.0  # a larger reading counts as missing
@@ -17,39 +18,90 @@ _ASSUMED_BAND_C = 0.005
 _EDGE = 1.5  # readings up to this many times the smallest are at the band's edge
 _CROSSINGS_TO_CONFIRM = 4.0
 
-_LEAST_ACTIVITY_C = 0.05
+_IDLE_C = 0.05
+_IDLE_READINGS = 7
+_IDLE_RUNS = 4
+_WHITE = 0.6
+# Within how many times the noise an idle reading is taken for the offset, and its sigma. Standby loads only discharge.
+_IDLE_CHARGE, _IDLE_DISCHARGE = (2.5, 0.002), (1.4, 0.005)
+
+LEAST_ACTIVITY_C = 0.05
 _LOAD_PERSISTS_S = 2 * HOUR_S  # how long an unseen load keeps its direction
 
 
 @compiled
 def is_gap(sensor: Record, step_s: float) -> bool:
-    return step_s > min(max(_GAP_STEPS * sensor.usual_step_s, _SHORTEST_GAP_S), LONGEST_STEP_S)  # type: ignore[no-any-return]
+    return step_s > clip(GAP_STEPS * sensor.usual_step_s, SHORTEST_GAP_S, LONGEST_STEP_S)
 
 
 @compiled
 def note_step(sensor: Record, step_s: float) -> None:
     """Follow the usual step by a bounded factor each row, so that one gap does not pass for a new rate."""
     if step_s > 0:
-        sensor.usual_step_s *= min(max(step_s / sensor.usual_step_s, 0.5), 1.5)
+        sensor.usual_step_s *= clip(step_s / sensor.usual_step_s, 0.5, 1.5)
 
 
 @compiled
 def note_current(sensor: Record, reading_c: float, step_s: float) -> None:
     """Keep the statistics that reveal a dead band and say how busy the pack is."""
     size_c, last_size_c = abs(reading_c), abs(sensor.last_c)
-    if size_c == 0:
-        sensor.zero_s += step_s
-    elif size_c < sensor.smallest_c:
+    if size_c > 0:
+        sensor.side = 1.0 if reading_c > 0 else 0.0
+    if 0 < size_c < sensor.smallest_c:
         if size_c * _EDGE < sensor.smallest_c:
             sensor.edge_crossings = 0.0
         sensor.smallest_c = size_c
     if (size_c == 0) != (last_size_c == 0) and size_c + last_size_c < _EDGE * sensor.smallest_c:
         sensor.edge_crossings += 1
+    _note_idle(sensor, reading_c, step_s)
     sensor.observed_s = min(sensor.observed_s + step_s, DAY_S)
     if step_s > 0:
         sensor.activity_c += (size_c - sensor.activity_c) * step_s / sensor.observed_s
     sensor.last_c = reading_c
     sensor.blind_s = 0.0
+
+
+@compiled
+def _note_idle(sensor: Record, reading_c: float, step_s: float) -> None:
+    """Collect the first few runs of small readings that vary by nothing but noise."""
+    if reading_c == sensor.last_c == 0 and step_s > 0:
+        sensor.idle_runs = _IDLE_RUNS + 1  # a sensor that idles at exactly zero shows no offset this way
+    if not 0 < abs(reading_c) < _IDLE_C or step_s == 0 or sensor.idle_runs >= _IDLE_RUNS:
+        sensor.idle_count = 0.0
+        return
+    if sensor.idle_count == 0:
+        sensor.idle_sum_c = sensor.idle_square = sensor.idle_step_square = 0.0
+    else:
+        sensor.idle_step_square += (reading_c - sensor.last_c) ** 2
+    sensor.idle_sum_c += reading_c
+    sensor.idle_square += reading_c**2
+    sensor.idle_count += 1
+    if sensor.idle_count < _IDLE_READINGS:
+        return
+    sensor.idle_count = 0.0
+    mean_c, noise = sensor.idle_sum_c / _IDLE_READINGS, sensor.idle_step_square / (2 * (_IDLE_READINGS - 1))
+    scatter = (sensor.idle_square - _IDLE_READINGS * mean_c**2) / (_IDLE_READINGS - 1)
+    # Noise changes from one reading to the next as much as it does over the run; a real current is smoother.
+    if noise > _WHITE * scatter:
+        sensor.idle_runs += 1
+        sensor.idle_mean_c += (mean_c - sensor.idle_mean_c) / sensor.idle_runs
+        sensor.idle_noise += (min(noise, scatter) - sensor.idle_noise) / sensor.idle_runs
+
+
+@compiled
+def take_idle_offset(sensor: Record) -> tuple[float, float]:
+    """Once: a first guess at the offset, and its variance, which is otherwise infinite.
+
+    An idle reading that is lost in the sensor's own noise is most likely no current at all. One that stands clear
+    of the noise may as well be a standby load, and is left for the voltage to judge.
+    """
+    if sensor.idle_runs != _IDLE_RUNS:
+        return 0.0, math.inf
+    sensor.idle_runs += 1
+    noises, sigma_c = _IDLE_CHARGE if sensor.idle_mean_c > 0 else _IDLE_DISCHARGE
+    if sensor.idle_mean_c**2 >= noises**2 * sensor.idle_noise:
+        return 0.0, math.inf
+    return sensor.idle_mean_c, sigma_c**2 + sensor.idle_noise / (_IDLE_RUNS * _IDLE_READINGS)
 
 
 @compiled
@@ -72,7 +124,7 @@ def sampling_variance(change_c: float, step_s: float) -> float:
 
 @compiled
 def usual_load_c(sensor: Record) -> float:
-    return max(float(sensor.activity_c), _LEAST_ACTIVITY_C)
+    return max(float(sensor.activity_c), LEAST_ACTIVITY_C)
 
 
 @compiled

@@ -15,13 +15,17 @@ DAY_S = 86400.0
 # The slots of a hypothesis about the pack's median cell.
 SOC = 0
 OFFSET = 1  # what the current sensor reads too high, in C
-HIDDEN = 2  # the mean current while the sensor reads exactly zero, in dead bands
-GAIN = 3  # SOC per charge counted: the rated capacity over the real one
-LOAD_ERROR = 4  # the relative error of the modelled overvoltage
-HYSTERESIS_ERROR = 5  # the same for hysteresis
-CURVE_ERROR = 6  # the first of the OCV curve's errors, in its sigmas, at knots spread evenly over SOC
-CURVE_KNOTS = 4
-SLOTS = CURVE_ERROR + CURVE_KNOTS
+GAIN = 2  # SOC per charge counted: the rated capacity over the real one
+# The mean current while the sensor reads exactly zero, in dead bands. It has a slot for each side from which the
+# reading can fall to zero: after a discharge a small load often goes on, and after a charge the pack is often held.
+HIDDEN = 3
+SIDES = 2
+LOAD_ERROR = 5  # the relative error of the modelled overvoltage
+HYSTERESIS_ERROR = 6  # the same for hysteresis
+LEVEL_ERROR = 7  # the error that the whole OCV curve shares, as from the voltage sensor, in its sigmas
+SHIFT_ERROR = 8  # the first of the curve's errors to either side, in its sigmas, at knots spread evenly over SOC
+SHIFT_KNOTS = 4
+SLOTS = SHIFT_ERROR + SHIFT_KNOTS
 HYPOTHESES = 9
 
 # The resistance filter has a slot per resistance, its factor over the profile's, and then this one.
@@ -49,8 +53,15 @@ SENSOR = np.dtype(
         "activity_c",  # the mean size of the current over the last day
         "observed_s",  # the time that this mean rests on
         "smallest_c",  # the smallest reading other than zero
-        "zero_s",  # the time spent reading exactly zero
+        "side",  # 1 if the latest reading other than zero was a charge, else 0
         "edge_crossings",  # how often the reading went between zero and about the smallest
+        "idle_count",  # the run of small readings up to now: their number, and sums over them
+        "idle_sum_c",
+        "idle_square",
+        "idle_step_square",
+        "idle_runs",  # the runs that were nothing but noise: their number, and means over them
+        "idle_mean_c",
+        "idle_noise",
         "blind_s",  # how long the current has been missing
         "unseen_variance",  # of SOC, from gaps and missing current since the last anchor
     )
@@ -71,7 +82,8 @@ CIRCUIT = np.dtype(
 # The rows since the last correction.
 WINDOW = np.dtype(
     [
-        *_floats("elapsed_s", "charge", "travel", "sensed_h", "zero_h", "count_variance"),
+        *_floats("elapsed_s", "charge", "travel", "sensed_h", "count_variance"),
+        ("zero_h", "f8", SIDES),
         *_floats("weight", "voltage_v", "doubt_v", "stress_v"),  # weighted sums, as is the drive
         ("drive", "f8", TERMS),
     ]
@@ -79,24 +91,26 @@ WINDOW = np.dtype(
 
 # The mixture of the hypotheses, as of the last correction.
 SUMMARY = np.dtype(
-    _floats(
-        "soc",
-        "soc_variance",
-        "offset_c",
-        "hidden_c",
-        "gain",
-        "reserve",  # what the emptiest cell holds, in capacities of the median cell
-        "usable",  # that, plus what the fullest cell can still take
-        "weakest",  # the smallest cell's capacity, in the same unit
-        "imbalance_variance",
-    )
+    [
+        *_floats("soc", "soc_variance", "offset_c", "gain"),
+        ("hidden_c", "f8", SIDES),
+        # These three are in capacities of the median cell.
+        *_floats("reserve"),  # what the emptiest cell holds
+        *_floats("usable"),  # that, plus what the fullest cell can still take
+        *_floats("weakest"),  # the smallest cell's capacity
+        *_floats("imbalance_variance"),  # of the emptiest cell's SOC
+        *_floats("health", "health_sigma"),  # the smallest cell's capacity, over the rated one
+    ]
 )
 
 PACK = np.dtype(
     [
-        *_floats("fingerprint", "started"),
-        *_floats("noise_factor", "voltage_credit", "anchor_credit", "cell_share", "cell_charge", "cell_s"),
+        *_floats("started", "fingerprint"),  # the latter is that of the profile in use
+        *_floats("noise_factor", "voltage_credit", "anchor_credit"),
         *_floats("anchor_kind", "anchor_time_s", "anchor_soc", "anchor_sigma"),
+        *_floats("gain_prior_variance", "lowest_soc", "highest_soc"),
+        *_floats("headroom"),  # how far past the profile's full this pack is charged
+        *_floats("cell_share", "cell_charge", "cell_s"),  # since the cells were last corrected
         ("sensor", SENSOR),
         ("circuit", CIRCUIT),
         ("window", WINDOW),

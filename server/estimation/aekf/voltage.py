@@ -11,29 +11,67 @@ import numpy as np
 
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.aekf import bank, gaussian
+from packwatch.server.estimation.aekf.circuit import REST_C
 from packwatch.server.estimation.aekf.compiling import Record, compiled
 from packwatch.server.estimation.aekf.gaussian import clip
-from packwatch.server.estimation.aekf.model import HYSTERESIS, RESISTANCES, TERMS, curve_at, tables_at
+from packwatch.server.estimation.aekf.model import (
+    HYSTERESIS,
+    RC_8S,
+    RC_60S,
+    RESISTANCES,
+    ROOM_TEMPERATURE_C,
+    STEEP_V,
+    TERMS,
+    curve_at,
+    soc_at,
+    tables_at,
+)
 from packwatch.server.estimation.aekf.state import (
-    CURVE_ERROR,
-    CURVE_KNOTS,
+    GAIN,
     HOUR_S,
     HYPOTHESES,
     HYSTERESIS_ERROR,
+    LEVEL_ERROR,
     LOAD_ERROR,
+    SHIFT_ERROR,
+    SHIFT_KNOTS,
     SLOTS,
     SOC,
 )
 
+# The model's error is a new one after this much SOC or time.
+_CREDIT_TRAVEL = 0.1
+_CREDIT_S = 4 * HOUR_S
+_DRAWING_S = 60.0  # new precision is drawn over this long, which averages noise and outvotes one odd window
+_FIRST_WINDOW_S = 10.0
 _LARGEST_SHARE = 0.1  # more is taken in several steps, each linearised afresh
 _LEAST_SHARE = 0.002
-_NOISE_FACTOR_RANGE = (1.0, 25.0)  # of variance
+
+_SENSOR_OFFSET_SIGMA_V = 0.003
+_LEVEL_SHARE = 0.7  # of the curve's least sigma: the error that the whole curve shares
+_LOCAL_SHARE = 0.8  # of the curve's sigma: the error too fine for the knots to follow
+
+_LARGEST_NOISE_FACTOR = 25.0  # on the variance; it never falls below 1
+_ADAPTING_SHARES = 5.0
+_UNLEARNING = 0.02  # how fast a poor fit loosens the curve
 _OUTLIER_SIGMAS = 2.0
+_OUTLIER_FREEDOM = 4.0
+_LOST_SURPRISE = 36.0  # six sigmas
+_LOST_SOC_SIGMA = 0.1
+ARRIVED_SIGMA = 0.015  # once anchors have given this precision, the pack is staying at an end, not arriving
+_FLAT_V = 0.4  # where the slope is below this, small errors of shape outweigh what the voltage says of capacity
+
+# The surface lag, in SOC per C at room temperature. A charge is slower to even out than a discharge.
+_CHARGE_LAG, _DISCHARGE_LAG = 0.05, 0.01
+_DIFFUSION_K = 6000.0
+_KELVIN = 273.15
+_LARGEST_LAG = 0.05
+_UNMODELLED_LAG = 3.3  # times the profile's overvoltage sigma: all of the lag for a preset, a third once fitted
 
 
 @compiled
 def overvoltage_v(pack: Record, model: Record, soc: float, table: Floats) -> tuple[float, float]:
-    """What the window's load, and what hysteresis, would add to the rested voltage at an SOC."""
+    """What the window's load, and what hysteresis, would add to the rested voltage at an SOC. Fills `table`."""
     tables_at(model, soc, pack.circuit.temperature_c, table)
     load_v = 0.0
     for term in range(RESISTANCES):
@@ -42,14 +80,22 @@ def overvoltage_v(pack: Record, model: Record, soc: float, table: Floats) -> tup
 
 
 @compiled
+def surface_lag(pack: Record) -> float:
+    """About how far the SOC at the electrodes' surface, which sets the voltage, runs ahead of the cell's."""
+    drive, lasting_c = pack.window.drive, 0.0
+    for term in range(RC_8S, RESISTANCES):
+        lasting_c = drive[term] if abs(drive[term]) > abs(lasting_c) else lasting_c
+    colder = 1 / (pack.circuit.temperature_c + _KELVIN) - 1 / (ROOM_TEMPERATURE_C + _KELVIN)
+    return (_CHARGE_LAG if lasting_c > 0 else _DISCHARGE_LAG) * math.exp(_DIFFUSION_K * colder) * lasting_c
+
+
+@compiled
 def load_variance(pack: Record, model: Record) -> float:
     """Of the window's modelled overvoltage."""
-    unlearned = 0.0
+    window, unlearned = pack.window, 0.0
     for term in range(RESISTANCES):
-        unlearned += (
-            gaussian.variance(pack.resistance, term) * (pack.circuit.table[term] * pack.window.drive[term]) ** 2
-        )
-    return float((model.overvoltage_sigma * pack.window.stress_v) ** 2 + pack.window.doubt_v**2 + unlearned)
+        unlearned += gaussian.variance(pack.resistance, term) * (pack.circuit.table[term] * window.drive[term]) ** 2
+    return float((model.overvoltage_sigma * window.stress_v) ** 2 + window.doubt_v**2 + unlearned)
 
 
 @compiled
@@ -59,21 +105,28 @@ def _predict_v(
     """The voltage that a hypothesis expects at an SOC, and the curve's sigma there. Adds to `sensitivity`."""
     ocv_v, sigma_v, _ = curve_at(model, soc)
     load_v, hysteresis_v = overvoltage_v(pack, model, soc, table)
-    position = clip(soc, 0.0, 1.0) * (CURVE_KNOTS - 1)
-    knot = min(int(position), CURVE_KNOTS - 2)
-    upper = position - knot
-    slot = CURVE_ERROR + knot
-    sensitivity[LOAD_ERROR] += weight * load_v
-    sensitivity[HYSTERESIS_ERROR] += weight * hysteresis_v
-    sensitivity[slot] += weight * sigma_v * (1 - upper)
-    sensitivity[slot + 1] += weight * sigma_v * upper
-    ocv_v += sigma_v * ((1 - upper) * mean[slot] + upper * mean[slot + 1])
-    return ocv_v + load_v * (1 + mean[LOAD_ERROR]) + hysteresis_v * (1 + mean[HYSTERESIS_ERROR]), sigma_v
+    shift_v = math.sqrt(max(sigma_v**2 - model.least_sigma_v**2, 0.0))
+    position = clip(soc, 0.0, 1.0) * (SHIFT_KNOTS - 1)
+    knot = min(int(position), SHIFT_KNOTS - 2)
+    errors = (
+        (LOAD_ERROR, load_v),
+        (HYSTERESIS_ERROR, hysteresis_v),
+        (LEVEL_ERROR, math.hypot(_LEVEL_SHARE * model.least_sigma_v, _SENSOR_OFFSET_SIGMA_V)),
+        (SHIFT_ERROR + knot, shift_v * (knot + 1 - position)),
+        (SHIFT_ERROR + knot + 1, shift_v * (position - knot)),
+    )
+    voltage_v = ocv_v + load_v + hysteresis_v
+    for slot, size_v in errors:
+        sensitivity[slot] += weight * size_v
+        voltage_v += mean[slot] * size_v
+    return voltage_v, sigma_v
 
 
 @compiled
-def _correct_bank(pack: Record, model: Record, voltage_v: float, load_noise: float, share: float) -> None:
+def _correct_hypotheses(pack: Record, model: Record, voltage_v: float, load_noise: float, share: float) -> float:
+    """Take in a share of one independent measurement. Returns the squared residual over its expected value."""
     sensitivity, cross, table = np.empty(SLOTS), np.empty(SLOTS), np.empty(TERMS)
+    lag = min(abs(surface_lag(pack)), _LARGEST_LAG) * _UNMODELLED_LAG * model.overvoltage_sigma
     surprise = 0.0
     for index in range(HYPOTHESES):
         hypothesis = pack.hypotheses[index]
@@ -90,39 +143,66 @@ def _correct_bank(pack: Record, model: Record, voltage_v: float, load_noise: flo
         residual_v = voltage_v - middle_v - bend_v
 
         predicted = gaussian.project(hypothesis, sensitivity, cross)
-        noise = (model.p[13] * sigma_v) ** 2 + load_noise + 2 * bend_v**2
+        noise = (_LOCAL_SHARE * sigma_v) ** 2 + load_noise + 2 * bend_v**2 + (sensitivity[SOC] * lag) ** 2
         surprise += math.exp(pack.log_weights[index]) * residual_v**2 / (noise + predicted)
-        noise = max(noise * pack.noise_factor, (residual_v / _OUTLIER_SIGMAS) ** 2 - predicted)
-        total = bank.weigh(pack, index, residual_v, predicted, noise, share)
+        # An outlier moves a hypothesis less, and costs it about as much weight as under Student's t distribution.
+        noise *= pack.noise_factor
+        outlying = max((residual_v / _OUTLIER_SIGMAS) ** 2 / (noise + predicted), 1.0)
+        pack.log_weights[index] -= share * _OUTLIER_FREEDOM / 2 * math.log(outlying)
+        noise += (outlying - 1) * (noise + predicted)
+        total = predicted + noise / share
         gaussian.correct(hypothesis, cross, residual_v, total)
-    adapted = pack.noise_factor + share / model.p[14] * (min(surprise, _NOISE_FACTOR_RANGE[1]) - pack.noise_factor)
-    pack.noise_factor = clip(adapted, model.p[15], _NOISE_FACTOR_RANGE[1])
-    bank.regroup(pack)
+        # The likelihood raised to the power `share`, averaged over the hypothesis.
+        pack.log_weights[index] -= (residual_v**2 / total + math.log(total / noise) + share * math.log(noise)) / 2
+    bank.normalise(pack)
+    return surprise
 
 
 @compiled
-def fade_credit(pack: Record, model: Record) -> None:
-    window = pack.window
-    pack.voltage_credit *= math.exp(-window.travel / model.p[16] - window.elapsed_s / (model.p[17] * HOUR_S))
+def _adapt_noise(pack: Record, surprise: float, share: float) -> None:
+    """Trust the voltage less, within bounds, while it keeps missing the model. Only a gross miss doubts the count."""
+    change = share / _ADAPTING_SHARES * (min(surprise, _LARGEST_NOISE_FACTOR) - pack.noise_factor)
+    pack.noise_factor = max(pack.noise_factor + change, 1.0)
+    for index in range(HYPOTHESES):
+        if surprise > _LOST_SURPRISE:
+            gaussian.widen(pack.hypotheses[index], SOC, share * _LOST_SOC_SIGMA**2)
+        for slot in range(SHIFT_ERROR, SLOTS):
+            if gaussian.variance(pack.hypotheses[index], slot) < pack.noise_factor:
+                gaussian.widen(pack.hypotheses[index], slot, _UNLEARNING * share * (pack.noise_factor - 1))
 
 
 @compiled
-def correct(pack: Record, model: Record, voltage_v: float) -> None:
+def fade_credit(pack: Record) -> None:
+    pack.voltage_credit *= math.exp(-pack.window.travel / _CREDIT_TRAVEL - pack.window.elapsed_s / _CREDIT_S)
+
+
+@compiled
+def correct(pack: Record, model: Record, voltage_v: float, anchored: bool) -> None:
     """Correct the bank by the window's voltage of the median cell."""
-    load_noise = model.p[18] ** 2 * load_variance(pack, model)
-    precision = 1 / ((model.p[13] * curve_at(model, pack.summary.soc)[1]) ** 2 + load_noise)
-    share = 1 - pack.voltage_credit / precision
-    # Drawing it over a minute or so averages the sensor's noise, and keeps one odd window from deciding.
-    share *= 1 - math.exp(-max(pack.window.elapsed_s, 10.0) / model.p[19])
+    load_noise = load_variance(pack, model)
+    _, sigma_v, slope_v = curve_at(model, pack.summary.soc)
+    precision = 1 / ((_LOCAL_SHARE * sigma_v) ** 2 + load_noise)
+    share = (pack.voltage_credit / precision - 1) * math.expm1(
+        -max(pack.window.elapsed_s, _FIRST_WINDOW_S) / _DRAWING_S
+    )
     if share < _LEAST_SHARE:
         return
     pack.voltage_credit += share * precision
-    # Past the ends of the curve the voltage says "full" or "empty", and no more.
-    table = np.empty(TERMS)
-    load_v, hysteresis_v = overvoltage_v(pack, model, 1.0, table)
-    voltage_v = min(voltage_v, curve_at(model, 1.0)[0] + load_v + hysteresis_v)
-    load_v, hysteresis_v = overvoltage_v(pack, model, 0.0, table)
-    voltage_v = max(voltage_v, curve_at(model, 0.0)[0] + load_v + hysteresis_v)
+    # Below the curve the voltage says "empty", and no more.
+    load_v, hysteresis_v = overvoltage_v(pack, model, 0.0, np.empty(TERMS))
+    voltage_v = max(voltage_v, model.ocv_v[0] + load_v + hysteresis_v)
+    gain = bank.moments(pack, GAIN)
     steps = math.ceil(share / _LARGEST_SHARE)
+    # The shape of a steep top depends on the charger and the balancer as much as on the cell.
+    load_v, hysteresis_v = overvoltage_v(pack, model, 1.0, np.empty(TERMS))
+    shown_soc = soc_at(model, voltage_v - load_v - hysteresis_v)
+    leaving = slope_v > STEEP_V and pack.window.drive[RC_60S] < REST_C
+    at_steep_top = shown_soc > 0.5 and (leaving or curve_at(model, shown_soc)[2] > STEEP_V)
+    if at_steep_top and (anchored or pack.anchor_credit * ARRIVED_SIGMA**2 > 1):
+        return
     for _ in range(steps):
-        _correct_bank(pack, model, voltage_v, load_noise, share / steps)
+        surprise = _correct_hypotheses(pack, model, voltage_v, load_noise, share / steps)
+        if not at_steep_top:
+            _adapt_noise(pack, surprise, share / steps)
+        bank.regroup(pack)
+    bank.take_back(pack, GAIN, gain, 1.0 if at_steep_top else 1 / (1 + (slope_v / _FLAT_V) ** 4))

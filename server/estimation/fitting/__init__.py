@@ -10,16 +10,18 @@ from packwatch.devices.presets import CHEMISTRIES, preset
 from packwatch.devices.profile import Profile, dump_profile, parse_profile
 from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.aekf import check_pack
-from packwatch.server.estimation.fitting import regression
 from packwatch.server.estimation.fitting.labels import end_anchors, label
 from packwatch.server.estimation.fitting.regression import Samples, regress
 from packwatch.server.estimation.fitting.replay import Replay, replay
 from packwatch.server.estimation.fitting.track import Track, evidence, track_of
 from packwatch.server.estimation.method import Pack
 
-_REFERENCE_SIGMA = 0.005
+_LABEL_SIGMA = 0.008  # what counts as full or empty differs by this much between labellers
 _LEAST_RANGE = 0.1  # of SOC, for any fit
 _LEAST_LEARNING_RANGE = 0.3
+# Whoever fits logs usually knows their pack's capacity. A pack in the field may be of any age.
+_TESTED_RATING_SIGMA, _FIELD_RATING_SIGMA = 0.025, 0.1
+_WIDEST_CAPACITY_PCT = 30.0
 _HELD_BACK = 0.25
 _CLEARLY_BETTER = 0.9
 _LEARNED = "Learned from the pack's own history"
@@ -47,7 +49,7 @@ def fit_profile(logs: Sequence[Series], chemistry: str, capacity_ah: float, cell
         f"Where they are silent it follows the {chemistry} preset."
     )
     return msgspec.structs.replace(
-        _fit(pack, referenced, replays, _LEAST_RANGE), name=f"{chemistry} fitted", source=source
+        _fit(pack, referenced, replays, _LEAST_RANGE, _TESTED_RATING_SIGMA), name=f"{chemistry} fitted", source=source
     )
 
 
@@ -64,7 +66,7 @@ def learn_profile(history: Sequence[Series], pack: Pack) -> ProfileFit:
         replays = [replay(track, start) for track in older]
         if not any(len(end_anchors(each)) for each in replays):
             raise PackwatchError("The pack has not been full or empty in the older part of its history.")
-        fitted = _fit(start, [], replays, _LEAST_LEARNING_RANGE)
+        fitted = _fit(start, [], replays, _LEAST_LEARNING_RANGE, _FIELD_RATING_SIGMA)
     except PackwatchError as error:
         return ProfileFit(reason=str(error))
     candidate = msgspec.structs.replace(
@@ -105,14 +107,16 @@ def _tracks(logs: Sequence[Series], pack: Pack) -> list[Track]:
     return tracks
 
 
-def _fit(pack: Pack, referenced: list[Track], replays: list[Replay], least_range: float) -> Profile:
+def _fit(
+    pack: Pack, referenced: list[Track], replays: list[Replay], least_range: float, rating_sigma: float
+) -> Profile:
     tracks, socs = list(referenced), [track.series.soc_ref for track in referenced]
-    label_sigma, gain = _REFERENCE_SIGMA, _reference_gain(referenced)
+    label_sigma, gain = 0.0, _reference_gain(referenced)
     if replays:
-        labels = label(replays)
+        labels = label(replays, rating_sigma)
         tracks += [each.track for each in replays]
         socs += labels.soc
-        label_sigma, gain = max(labels.sigma, _REFERENCE_SIGMA), labels.gain
+        label_sigma, gain = float(np.hypot(labels.sigma, _LABEL_SIGMA)), labels.gain
     samples = Samples.of(tracks, socs)
     covered = float(np.ptp(samples.soc)) if len(samples.soc) else 0.0
     if covered < least_range:
@@ -120,7 +124,9 @@ def _fit(pack: Pack, referenced: list[Track], replays: list[Replay], least_range
             f"The readings cover only {covered:.0%} of the range of charge, and a fit needs {least_range:.0%}."
         )
     # A pack that is far from its rated capacity says so, or the filter would be slow to believe it.
-    capacity_pct = round(min(float(np.hypot(regression.F[9], 100 * np.hypot(gain - 1, label_sigma))), 30.0), 1)
+    capacity_pct = round(
+        min(float(np.hypot(100 * _TESTED_RATING_SIGMA, 100 * np.hypot(gain - 1, label_sigma))), _WIDEST_CAPACITY_PCT), 1
+    )
     profile = regress(samples, pack.profile, label_sigma, capacity_pct)
     try:
         return parse_profile(dump_profile(msgspec.structs.replace(profile, capacity_ah=float(pack.capacity_ah))))

@@ -16,32 +16,34 @@ from scipy.sparse.linalg import splu
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.aekf.bank import HIDDEN_SIGMA, OFFSET_SIGMA_C
 from packwatch.server.estimation.aekf.model import RESISTANCES
-from packwatch.server.estimation.aekf.sensor import WIDEST_BAND_C
+from packwatch.server.estimation.aekf.sensor import LEAST_ACTIVITY_C, WIDEST_BAND_C
 from packwatch.server.estimation.aekf.state import EMPTY, FULL, HOUR_S
 from packwatch.server.estimation.fitting.replay import Replay
 from packwatch.server.estimation.fitting.track import Indices, bracket, evidence
 
 # The unknowns that all logs share come first, then each stretch's SOC.
-_GAIN, _OFFSET, _HIDDEN, _LOAD_ERROR, _CURVE_ERROR = range(5)
+_GAIN, _OFFSET, _HIDDEN_AFTER_DISCHARGE, _HIDDEN_AFTER_CHARGE, _LOAD_ERROR, _CURVE_ERROR = range(6)
 _CURVE_SOC = np.linspace(0, 1, 21)
 _CURVE_LENGTH = 0.3  # over how much SOC the curve's errors are alike
 _SHARED = _CURVE_ERROR + len(_CURVE_SOC)
 
-_ROUNDS = 6
+_RATING_TAIL = 1.5
+_IDLE_S = 120.0
+_STANDBY_SIGMA_C = 0.003
+_ROUNDS = 8
 _SLOPE_REACH = 0.02
 _ALIKE_STRETCHES = 10.0  # stretches whose voltage errors are alike count as one
 _QUIET_V = 0.02
 _COUNT_SIGMA = 0.005  # per square root of a capacity counted
-_GAP_LOAD_C = 0.05
+_LAG_SOC = 0.01
 _SIGMA_SAMPLES = 30
 
 
 @dataclass(frozen=True, slots=True)
 class Labels:
     soc: list[Floats]  # per track, per row
-    sigma: float  # typical
+    sigma: float
     gain: float  # the rated capacity over the counted one
-    offset_c: float
 
 
 class _Equations:
@@ -61,7 +63,7 @@ class _Equations:
         self._targets.append(target / sigma)
 
     def solve(self) -> tuple[Floats, float]:
-        """The unknowns, and the typical sigma of an SOC."""
+        """The unknowns, and the sigma of the less certain SOCs."""
         design = sparse.vstack(self._blocks, format="csr")
         # With the shared unknowns last, the factors stay as sparse as the chain of stretches.
         backward = sparse.csc_array((design.T @ design)[::-1, ::-1])
@@ -71,27 +73,29 @@ class _Equations:
         units[sampled, np.arange(_SIGMA_SAMPLES)] = 1
         variances = factors.solve(units)[sampled, np.arange(_SIGMA_SAMPLES)]
         return factors.solve((design.T @ np.concatenate(self._targets))[::-1])[::-1], float(
-            np.sqrt(np.median(variances))
+            np.sqrt(np.quantile(variances, 0.9))
         )
 
 
-def label(replays: Sequence[Replay]) -> Labels:
+def label(replays: Sequence[Replay], rating_sigma: float) -> Labels:
+    """`rating_sigma` says how near its rated capacity the pack is expected to be."""
     firsts = np.cumsum([_SHARED, *(len(replay.ends) for replay in replays)])
     slots = [np.arange(first, first + len(replay.ends)) for first, replay in zip(firsts, replays, strict=False)]
     guess = np.concatenate([np.eye(_SHARED)[_GAIN], *(replay.soc for replay in replays)])
     observed = [_Observed.of(replay) for replay in replays]
     for round_ in range(_ROUNDS):
         equations = _Equations(len(guess))
-        _add_priors(equations, replays[0])
+        _add_priors(equations, replays[0], guess[_GAIN], rating_sigma)
         for replay, voltages, own in zip(replays, observed, slots, strict=True):
             _add_count(equations, replay, own)
             _add_anchors(equations, replay, own)
             _add_voltages(equations, replay, voltages, own, guess)
+        _add_idle_reading(equations, replays)
         solution, sigma = equations.solve()
         # Half steps after the first keep the guess from swinging across a bend of the curve.
         guess += (solution - guess) * (0.5 if round_ else 1.0)
     soc = [_per_row(replay, guess[own], guess[_GAIN]) for replay, own in zip(replays, slots, strict=True)]
-    return Labels(soc, sigma, float(guess[_GAIN]), float(guess[_OFFSET] / guess[_GAIN]))
+    return Labels(soc, sigma, float(guess[_GAIN]))
 
 
 def _per_row(replay: Replay, soc: Floats, gain: float) -> Floats:
@@ -123,12 +127,15 @@ class _Observed:
         return cls(rested_v, load_v, stress_v, to_end, replay.totals(heard * (evidence(track) + 1e-3)))
 
 
-def _add_priors(equations: _Equations, replay: Replay) -> None:
+def _add_priors(equations: _Equations, replay: Replay, gain: float, rating_sigma: float) -> None:
     uncertainty = replay.pack.profile.uncertainty
     band_c = float(replay.beliefs["sensor"]["smallest_c"][-1])
     sigmas = [
-        uncertainty.capacity_pct / 100,
+        np.hypot(
+            rating_sigma, (gain - 1) / _RATING_TAIL
+        ),  # a heavy tail: the further off it seems, the weaker the pull
         OFFSET_SIGMA_C,
+        HIDDEN_SIGMA * min(band_c, WIDEST_BAND_C),
         HIDDEN_SIGMA * min(band_c, WIDEST_BAND_C),
         uncertainty.overvoltage_pct / 100,
         1.0,
@@ -138,22 +145,34 @@ def _add_priors(equations: _Equations, replay: Replay) -> None:
     equations.add([(knots, 1.0), (knots - 1, -kept)], np.zeros(len(knots)), np.sqrt(1 - kept**2))
 
 
+def _add_idle_reading(equations: _Equations, replays: Sequence[Replay]) -> None:
+    """What the sensor reads while the pack idles is its offset, give or take a standby load."""
+    idle_c = np.concatenate(
+        [replay.track.current_c[replay.beliefs["circuit"]["rest_s"][replay.stretch] > _IDLE_S] for replay in replays]
+    )
+    idle_c = idle_c[(idle_c != 0) & (np.abs(idle_c) < 3 * OFFSET_SIGMA_C)]
+    if len(idle_c):
+        equations.add([(_OFFSET, 1.0)], np.median(idle_c, keepdims=True), _STANDBY_SIGMA_C)
+
+
 def _add_count(equations: _Equations, replay: Replay, own: Indices) -> None:
     track, efficiency = replay.track, replay.pack.profile.charge_efficiency_pct / 100
     hours, is_zero = track.step_s / HOUR_S, track.current_c == 0
     band_c = min(float(replay.beliefs["sensor"]["smallest_c"][-1]), WIDEST_BAND_C)
+    after_charge = track.current_c[np.maximum.accumulate(np.where(is_zero, 0, np.arange(len(track))))] > 0
     variance = (
         _COUNT_SIGMA**2 * np.abs(track.charge)
         + (np.diff(track.current_c, prepend=0.0) * hours) ** 2 / 12
         + (band_c / 2) ** 2 * hours * is_zero
-        + np.minimum(np.maximum(np.abs(track.current_c), _GAP_LOAD_C) * track.gap_s / HOUR_S, 1.0) ** 2
+        + np.minimum(np.maximum(np.abs(track.current_c), LEAST_ACTIVITY_C) * track.gap_s / HOUR_S, 1.0) ** 2
     )
-    terms = [
+    terms: list[tuple[Indices | int, ArrayLike]] = [
         (own[1:], 1.0),
         (own[:-1], -1.0),
         (_GAIN, -replay.totals(np.where(track.charge > 0, efficiency, 1.0) * track.charge)[1:]),
         (_OFFSET, replay.totals(hours * ~is_zero)[1:]),
-        (_HIDDEN, -replay.totals(hours * is_zero)[1:]),
+        (_HIDDEN_AFTER_DISCHARGE, -replay.totals(hours * is_zero * ~after_charge)[1:]),
+        (_HIDDEN_AFTER_CHARGE, -replay.totals(hours * is_zero * after_charge)[1:]),
     ]
     equations.add(terms, np.zeros(len(own) - 1), np.sqrt(replay.totals(variance)[1:] + 1e-10))
     # A faint pull to the filter's own estimate, for a log that nothing else places.
@@ -193,7 +212,7 @@ def _add_voltages(equations: _Equations, replay: Replay, observed: _Observed, ow
     residual_v = observed.rested_v - curve_v(soc) - slope_v * (soc - inside) - guess[_LOAD_ERROR] * observed.load_v
     noise_v = np.sqrt(
         (sigma_v / 2) ** 2
-        + (0.01 * slope_v) ** 2
+        + (_LAG_SOC * slope_v) ** 2
         + (profile.uncertainty.overvoltage_pct / 100 * observed.stress_v) ** 2
     )
     noise_v = np.hypot(noise_v, residual_v / 2) * np.sqrt(_ALIKE_STRETCHES / (observed.evidence + 1e-12))

@@ -4,8 +4,6 @@ With the time constants fixed the voltage is linear in every table entry, so thi
 problem. A smooth prior around a base profile fills in wherever the logs are silent.
 """
 
-import json
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,10 +14,10 @@ from scipy import linalg, optimize, sparse
 from packwatch.devices.presets import OCV_SOC_PCT, ocv_on_grid, overvoltage_on_grid
 from packwatch.devices.profile import Profile, Uncertainty
 from packwatch.devices.series import Floats
+from packwatch.server.estimation.aekf.circuit import SERIES_STRESS
+from packwatch.server.estimation.aekf.drives import drives_along
 from packwatch.server.estimation.aekf.model import RESISTANCES, TABLE_SOC, TABLE_TEMPERATURES_C, TERMS, tables_on_grid
 from packwatch.server.estimation.fitting.track import Indices, Track, bracket, evidence
-
-F = json.loads(os.environ.get("PW_F", "null")) or [0.005, 0.08, 0.3, 0.3, 0.2, 2.0, 0.004, 1.5, 1.5, 2, 20]
 
 _OCV_SOC = np.array(OCV_SOC_PCT) / 100
 _POINTS = len(_OCV_SOC)
@@ -27,7 +25,33 @@ _MOST_ROWS = 100_000
 _ROUNDS = 3
 _LEAST_RISE_V = 0.005  # per unit of SOC
 _BEYOND_SOC = 0.02  # rows labelled further than this outside 0 to 1 are left out
+_AT_END = 0.005
+_LARGEST_RESCALE = 3.0
+
+# The noise of a row.
+_NOISE_V = 0.005
+_STRESS_ERROR = 0.08
+_REFERENCE_SIGMA = 0.005
+
+# The prior of the curve: some times the base's sigma, and looser at the tips, whose shape varies most.
+_CURVE_FREEDOM = 3.0
+_TIP_SIGMA_V = 0.1 * np.exp(-_OCV_SOC / 0.03) + 0.02 * np.exp((_OCV_SOC - 1) / 0.01)
+_CURVE_ALIKE_POINTS = 5.0
+_CURVE_ROUGHNESS = 0.002
+# The prior of a table: the relative sigmas of its parts.
+_CONSTANT, _BY_SOC, _BY_TEMPERATURE, _BY_BOTH = 0.7, 0.5, 0.3, 0.2
+_TABLE_ALIKE_POINTS = 2.0
+_TABLE_ALIKE_C = 20.0
+
+# The uncertainty that the fitted profile states.
+_UNSEEN_FACTOR = 1.3  # errors on new logs, over those on the logs fitted
+_LEAST_SIGMA_V = 0.002
+_OVERVOLTAGE_PCT = (6.0, 40.0)
+_RESISTANCE_PCT = 16.0
+_LOCAL_SHARE = 0.7  # the labels' variance is split evenly between the curve's points and its whole scale
 _PATCH_SOC = 0.05
+_SLOPE_REACH = 0.02
+_NEAR_END = 0.1
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,19 +76,24 @@ class Samples:
             each = weight.sum() / _MOST_ROWS
             counts = np.diff(np.floor(np.cumsum(weight) / each), prepend=0.0)
             rows, weight = rows[counts > 0], each * counts[counts > 0]
+        ends = [(each > 1 - _AT_END) * 1.0 - (each < _AT_END) for each in socs]
+        drives, doubts = zip(
+            *(drives_along(t.current_c, t.step_s, t.gap_s, e) for t, e in zip(tracks, ends, strict=True)), strict=True
+        )
         return cls(
             soc[rows],
             voltage_v[rows],
             np.concatenate([track.temperature_c for track in tracks])[rows],
-            np.concatenate([track.drives for track in tracks])[rows],
-            np.concatenate([track.doubts for track in tracks])[rows],
+            np.concatenate(drives)[rows],
+            np.concatenate(doubts)[rows],
             weight,
             np.cumsum(np.diff(np.floor(soc[rows] / _PATCH_SOC), prepend=0.0) != 0),
         )
 
 
-def regress(samples: Samples, base: Profile, label_sigma: float, capacity_pct: float) -> Profile:
-    """`base`, with its curve, tables and uncertainty fitted."""
+def regress(samples: Samples, base: Profile, scale_sigma: float, capacity_pct: float) -> Profile:
+    """`base`, with its curve, tables and uncertainty fitted. `scale_sigma` is the labels'; 0 for a reference."""
+    label_sigma = max(scale_sigma, _REFERENCE_SIGMA)
     base_knots = np.array(base.ocv.soc_pct) / 100
     base_v, base_sigma_v = (np.interp(_OCV_SOC, base_knots, v) for v in (base.ocv.voltage_v, base.ocv.sigma_v))
     on_curve, on_tables = _interpolators(samples)
@@ -73,9 +102,14 @@ def regress(samples: Samples, base: Profile, label_sigma: float, capacity_pct: f
     ocv_v, residual_v = base_v, np.zeros(len(samples.soc))
     for _ in range(_ROUNDS):
         values = on_tables @ tables.T
-        stress_v = np.abs(values * samples.drives)[:, :RESISTANCES].sum(axis=1)
+        stress_v = np.abs(values * samples.drives)[:, :RESISTANCES] @ np.array([SERIES_STRESS, 1, 1, 1])
         shift_v = label_sigma * (on_curve @ np.gradient(ocv_v, _OCV_SOC))
-        noise = F[0] ** 2 + (F[1] * stress_v) ** 2 + (values * samples.doubts).sum(axis=1) ** 2 + (shift_v / 2) ** 2
+        noise = (
+            _NOISE_V**2
+            + (_STRESS_ERROR * stress_v) ** 2
+            + (values * samples.doubts).sum(axis=1) ** 2
+            + (shift_v / 2) ** 2
+        )
         weight = samples.evidence / (noise + (residual_v / 2) ** 2)
         prior = linalg.block_diag(_curve_precision(base_sigma_v), *map(_table_precision, centre))
         precision = (design.T @ (design * weight[:, None])).toarray() + prior
@@ -85,23 +119,31 @@ def regress(samples: Samples, base: Profile, label_sigma: float, capacity_pct: f
         residual_v = samples.voltage_v - design @ solution
         # A large cell's resistances may be a tenth of a small one's: the next round's prior follows their size.
         seen = on_tables.T @ samples.evidence
-        centre = centre * np.clip((tables @ seen) / (centre @ seen), 0.3, 3.0)[:, None]
+        centre = centre * np.clip((tables @ seen) / (centre @ seen), 1 / _LARGEST_RESCALE, _LARGEST_RESCALE)[:, None]
 
     unseen_v = np.sqrt(np.diag(linalg.inv(precision))[:_POINTS])
-    slope_v = (np.interp(_OCV_SOC + 0.02, _OCV_SOC, ocv_v) - np.interp(_OCV_SOC - 0.02, _OCV_SOC, ocv_v)) / 0.04
-    inside = np.minimum(1, np.minimum(_OCV_SOC, 1 - _OCV_SOC) / 0.1)
+    slope_v = (
+        np.interp(_OCV_SOC + _SLOPE_REACH, _OCV_SOC, ocv_v) - np.interp(_OCV_SOC - _SLOPE_REACH, _OCV_SOC, ocv_v)
+    ) / (2 * _SLOPE_REACH)
+    inside = np.minimum(1, np.minimum(_OCV_SOC, 1 - _OCV_SOC) / _NEAR_END)
     misfit_v = _misfit_v(samples, residual_v, samples.evidence / noise)
-    sigma_v = np.sqrt(F[6] ** 2 + unseen_v**2 + (F[7] * misfit_v) ** 2 + (label_sigma * inside * slope_v) ** 2)
+    sigma_v = np.sqrt(
+        _LEAST_SIGMA_V**2
+        + unseen_v**2
+        + (_UNSEEN_FACTOR * misfit_v) ** 2
+        + (_LOCAL_SHARE * label_sigma * inside * slope_v) ** 2
+    )
     loaded = samples.evidence * stress_v
-    overvoltage_pct = 100 * F[8] * (loaded @ np.abs(residual_v)) / (loaded @ stress_v + 1e-12)
+    overvoltage_pct = 100 * _UNSEEN_FACTOR * (loaded @ np.abs(residual_v)) / (loaded @ stress_v + 1e-12)
     return msgspec.structs.replace(
         base,
         ocv=ocv_on_grid(ocv_v, sigma_v),
         overvoltage=overvoltage_on_grid(tables.reshape(TERMS, len(TABLE_TEMPERATURES_C), -1)),
         uncertainty=Uncertainty(
-            resistance_pct=F[10],
-            overvoltage_pct=round(float(np.clip(overvoltage_pct, 8, 40)), 1),
+            resistance_pct=_RESISTANCE_PCT,
+            overvoltage_pct=round(float(np.clip(overvoltage_pct, *_OVERVOLTAGE_PCT)), 1),
             capacity_pct=capacity_pct,
+            scale_pct=round(min(100 * _LOCAL_SHARE * scale_sigma, 50.0), 1),
         ),
     )
 
@@ -135,22 +177,22 @@ def _alike(knots: Floats, length: float) -> Floats:
 
 def _curve_precision(sigma_v: Floats) -> Floats:
     # Distance is counted in points, which crowd where the curve bends.
-    correlation = _alike(np.arange(_POINTS, dtype=np.float64), 5.0) + 0.002 * np.eye(_POINTS)
-    spread_v = F[5] * np.hypot(sigma_v, 0.1 * np.exp(-_OCV_SOC / 0.03) + 0.02 * np.exp((_OCV_SOC - 1) / 0.01))
+    correlation = _alike(np.arange(_POINTS, dtype=np.float64), _CURVE_ALIKE_POINTS) + _CURVE_ROUGHNESS * np.eye(_POINTS)
+    spread_v = _CURVE_FREEDOM * np.hypot(sigma_v, _TIP_SIGMA_V)
     return np.asarray(linalg.inv(correlation) / np.outer(spread_v, spread_v))
 
 
 def _table_precision(centre: Floats) -> Floats:
     """A table is its centre times a factor: a constant, plus smooth functions of SOC, of temperature and of both."""
     by_soc, by_temperature = (
-        _alike(np.arange(len(TABLE_SOC), dtype=np.float64), 2.0),
-        _alike(TABLE_TEMPERATURES_C, 20.0),
+        _alike(np.arange(len(TABLE_SOC), dtype=np.float64), _TABLE_ALIKE_POINTS),
+        _alike(TABLE_TEMPERATURES_C, _TABLE_ALIKE_C),
     )
     covariance = (
-        0.7**2
-        + F[2] ** 2 * np.kron(np.ones_like(by_temperature), by_soc)
-        + F[3] ** 2 * np.kron(by_temperature, np.ones_like(by_soc))
-        + F[4] ** 2 * np.kron(by_temperature, by_soc)
+        _CONSTANT**2
+        + _BY_SOC**2 * np.kron(np.ones_like(by_temperature), by_soc)
+        + _BY_TEMPERATURE**2 * np.kron(by_temperature, np.ones_like(by_soc))
+        + _BY_BOTH**2 * np.kron(by_temperature, by_soc)
     )
     return np.asarray(linalg.inv(covariance) / np.outer(centre, centre))
 

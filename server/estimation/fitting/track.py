@@ -9,13 +9,10 @@ from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.aekf.cells import PLAUSIBLE_CELL_V
 from packwatch.server.estimation.aekf.drives import drives_along
 from packwatch.server.estimation.aekf.model import ROOM_TEMPERATURE_C
-from packwatch.server.estimation.aekf.sensor import LARGEST_CURRENT_C, LONGEST_STEP_S
+from packwatch.server.estimation.aekf.sensor import GAP_STEPS, LARGEST_CURRENT_C, LONGEST_STEP_S, SHORTEST_GAP_S
 from packwatch.server.estimation.aekf.state import HOUR_S
 
 Indices = NDArray[np.intp]
-
-_GAP_STEPS = 6
-_SHORTEST_GAP_S = 60.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,11 +46,17 @@ def track_of(log: Series, capacity_ah: float, cells: int) -> Track | None:
         return None
     elapsed_s = np.maximum(np.round(np.diff(log.time_s, prepend=log.time_s[0]), 3), 0.0)
     usual_s = np.maximum(np.roll(elapsed_s, 1), np.median(elapsed_s))
-    is_gap = elapsed_s > np.clip(_GAP_STEPS * usual_s, _SHORTEST_GAP_S, LONGEST_STEP_S)
+    is_gap = elapsed_s > np.clip(GAP_STEPS * usual_s, SHORTEST_GAP_S, LONGEST_STEP_S)
     step_s, gap_s = np.where(is_gap, 0.0, elapsed_s), np.where(is_gap, elapsed_s, 0.0)
     current_c = log.current_a / capacity_ah
     return Track(
-        log, voltage_v, _filled_temperature_c(log), current_c, step_s, gap_s, *drives_along(current_c, step_s, gap_s)
+        log,
+        voltage_v,
+        _filled_temperature_c(log),
+        current_c,
+        step_s,
+        gap_s,
+        *drives_along(current_c, step_s, gap_s, np.zeros(len(log))),
     )
 
 

@@ -1,0 +1,198 @@
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+import pytest
+
+from packwatch.devices.errors import PackwatchError
+from packwatch.devices.logs import read_log
+from packwatch.devices.presets import CHEMISTRIES, preset
+from packwatch.devices.series import Series
+from packwatch.devices.simulator import Fault, FaultKind, PackSpec, Sensors, SimulatedPack, Solar, Vehicle, simulate
+from packwatch.server.estimation.aekf import Aekf, AekfReport
+from packwatch.server.estimation.method import OUTPUTS, Pack
+from tests.support.cells import FLAT, RC_OHM, RC_TIME_S, SERIES_OHM, driven, ideal, run
+from tests.support.tools import shared_data
+
+DAY_S = 86400
+STEPS = [(30, -1), (30, 0.2), (40, -0.5), (20, 0)]
+
+
+def follow(series, pack):
+    method, out = Aekf(pack), np.empty((len(series), OUTPUTS))
+    method.advance(series, 0, len(series), out)
+    return method, out
+
+
+def simulated(days, **settings):
+    """The report on a simulated pack that is known only by its preset, the SOC's errors and sigmas, and the pack."""
+    spec = PackSpec(**{"cells": 8, "period_s": 120} | settings)
+    pack = SimulatedPack(spec)
+    series = pack.run(spec.start_s + days * DAY_S).series
+    method, out = follow(series, Pack(preset(spec.chemistry), spec.capacity_ah, spec.cells))
+    return method.report(), out[:, 0] - 100 * series.soc_ref, out[:, 1], pack
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2))
+
+
+def test_joining_under_load_it_finds_the_soc_and_the_resistance_of_a_cell_unlike_its_profile():
+    series = driven(STEPS * 30, 80)[100:]
+    doubled = replace(series, pack_v=series.pack_v + SERIES_OHM * series.current_a)
+    profile = ideal()
+    profile = msgspec.structs.replace(profile, uncertainty=preset("nmc").uncertainty)
+    method, soc_pct, _ = run("aekf", doubled, profile)
+    assert soc_pct[-1] == pytest.approx(100 * series.soc_ref[-1], abs=1)
+    expected_ohm = 2 * SERIES_OHM + RC_OHM * (1 - np.exp(-10 / RC_TIME_S))
+    assert method.report().resistance_ohm == pytest.approx(expected_ohm, rel=0.05)
+
+
+def test_on_a_plateau_a_week_of_rest_does_not_narrow_the_error_bar():
+    method, _, sigma_pct = run("aekf", driven([(7 * DAY_S, 0)], 30, step_s=300, profile=FLAT), FLAT)
+    assert sigma_pct.min() > 12
+    assert method.report().limit == "flat_curve"
+
+
+def test_the_sampling_rate_hardly_changes_the_confidence():
+    sigmas = [run("aekf", driven([(7200, -0.2)], 80, step_s=step_s))[2][-1] for step_s in (1, 30, 300)]
+    assert max(sigmas) < 1.6 * min(sigmas)
+
+
+@pytest.mark.parametrize(("after_pct", "within_pct"), [(70, 0.5), (30, 1.5)])
+def test_after_a_gap_it_carries_on_or_finds_the_new_soc(after_pct, within_pct):
+    before, after = driven([(1800, 0)], 70), driven([(2400, 0)], after_pct)
+    time_s = np.r_[before.time_s, after.time_s + 3 * DAY_S]
+    series = Series.of(time_s, current_a=np.zeros(len(time_s)), pack_v=np.r_[before.pack_v, after.pack_v])
+    method, soc_pct, _ = run("aekf", series)
+    assert soc_pct[-1] == pytest.approx(after_pct, abs=within_pct)
+    assert method.report().last_anchor.kind == "rest"
+
+
+def test_a_grossly_wrong_given_start_is_abandoned():
+    series = driven(STEPS * 40, 90)
+    _, soc_pct, _ = run("aekf", series, initial_soc_pct=50)
+    assert soc_pct[-1] == pytest.approx(100 * series.soc_ref[-1], abs=3)
+
+
+def test_missing_current_widens_the_error_bar_and_says_so():
+    series = driven([(4 * 3600, -0.1)], 80, step_s=30, profile=FLAT)
+    series.current_a[240:] = np.nan
+    method, _, sigma_pct = run("aekf", series, FLAT, initial_soc_pct=80)
+    assert sigma_pct[-1] > 3 * sigma_pct[239]
+    assert method.report().limit == "no_current"
+
+
+def test_cycles_from_end_to_end_measure_a_capacity_far_below_the_rating():
+    series = driven([(3600, 0), (7200, -0.5), (1800, 0), (18000, 0.2)] * 4, 100, step_s=20)
+    method, _ = follow(series, Pack(ideal(), 1.4, 1))
+    report = method.report()
+    assert report.capacity_ah == pytest.approx(1.0, abs=0.03)
+    assert report.soh_pct == pytest.approx(method.soh_pct) == pytest.approx(100 / 1.4, abs=2)
+
+
+def test_a_cell_charged_above_the_profile_s_limit_is_not_held_at_full():
+    higher = ideal(soc_pct=(0, 100), voltage_v=(3.1, 4.3))
+    series = driven([(3600, 0), (5400, -0.5), (3600, 0), (13500, 0.2)] * 3, 100, step_s=20, profile=higher)
+    _, out = follow(series, Pack(ideal(voltage_v=(3.1, 4.19)), 1.0, 1))
+    assert rms((out[:, 0] - 100 * series.soc_ref)[len(series) // 3 :]) < 4
+
+
+def test_two_months_of_solar_cycling_with_an_offset_and_a_dead_band():
+    sensors = Sensors(current_offset_c=-0.002, dead_band_a=2.5)
+    load = Solar(full_every_days=14, daily_use_pct=55)
+    report, errors, sigmas, pack = simulated(60, cells=16, capacity_ah=200, health_pct=92, load=load, sensors=sensors)
+    assert rms(errors) < 3
+    assert np.mean(abs(errors) < 2 * sigmas) > 0.9
+    assert abs(report.capacity_ah - pack.true_cells_capacity_ah.min()) < report.capacity_sigma_ah
+    assert report.dead_band_a == pytest.approx(2.5, abs=0.1)
+    assert report.current_offset_a == pytest.approx(-0.4, abs=0.25)
+    assert not any(cell.leaking for cell in report.cells)
+
+
+@pytest.mark.parametrize("chemistry", ["lfp", "nmc"])
+def test_a_leaking_cell_stands_out_and_its_neighbours_do_not(chemistry):
+    leak = Fault(FaultKind.LEAK, 2 * DAY_S, size=1.0, cell=5)
+    report, *_ = simulated(16, chemistry=chemistry, faults=(leak,))
+    assert [number for number, cell in enumerate(report.cells, 1) if cell.leaking] == [5]
+    assert report.dead_band_a is None
+
+
+def test_each_cell_s_capacity_and_resistance_are_told_apart():
+    report, _, _, pack = simulated(6, chemistry="nmc", capacity_spread_pct=3, load=Vehicle(), period_s=20)
+    assert report.weakest_cell == pack.true_cells_capacity_ah.argmin() + 1
+    assert np.corrcoef([cell.capacity_ah for cell in report.cells], pack.true_cells_capacity_ah)[0, 1] > 0.95
+    assert np.corrcoef([cell.resistance_ohm for cell in report.cells], pack.true_cells_resistance)[0, 1] > 0.95
+
+
+def test_balancing_wins_back_usable_capacity_but_does_not_raise_health():
+    settings = {"chemistry": "nmc", "imbalance_pct": 4, "load": Solar(daily_use_pct=65)}
+    uneven, *_ = simulated(20, balance_c=0, **settings)
+    balanced, *_ = simulated(20, balance_c=0.005, **settings)
+    assert uneven.imbalance_loss_ah > 4 > 1.5 > balanced.imbalance_loss_ah
+    assert uneven.soc_spread_pct > balanced.soc_spread_pct
+    assert balanced.soh_pct - uneven.soh_pct < uneven.capacity_sigma_ah < uneven.imbalance_loss_ah
+
+
+def test_the_power_for_ten_seconds_takes_the_cell_to_its_limit():
+    report = run("aekf", driven([(3600, 0)], 50))[0].report()
+    ohm = SERIES_OHM + RC_OHM * (1 - np.exp(-10 / RC_TIME_S))
+    assert report.discharge_power_w == pytest.approx(3.0 * (3.6 - 3.0) / ohm, rel=0.02)
+    assert report.charge_power_w == pytest.approx(4.2 * (4.2 - 3.6) / ohm, rel=0.02)
+
+
+def test_a_state_resumed_under_another_profile_keeps_its_soc():
+    series = driven(STEPS * 20, 80)
+    first, out = follow(series[:-1], Pack(ideal(), 1.0, 1))
+    resumed = np.empty((len(series), OUTPUTS))
+    Aekf(Pack(preset("nmc"), 1.0, 1), first.state).advance(series, len(series) - 1, len(series), resumed)
+    assert resumed[-1, 0] == pytest.approx(out[-1, 0], abs=0.5)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_wild_readings_never_give_nan_in_the_estimates_or_the_report(seed):
+    rng, rows, cells = np.random.default_rng(seed), 1500, 512 if seed == 0 else 3
+    profile = preset(CHEMISTRIES[seed % len(CHEMISTRIES)])
+
+    def column(low, high, *shape):
+        values = np.repeat(rng.uniform(low, high, (rows // 10, *shape)), 10, axis=0)
+        wild = rng.choice([np.nan, np.inf, -1e300, 0.0, 19.0, 1e-300], values.shape)
+        return np.where(rng.random(values.shape) < 0.1, wild, values)
+
+    series = Series.of(
+        np.cumsum(rng.choice([0, 0.001, 1, 30, 300, 1e7], rows, p=[0.1, 0.1, 0.3, 0.3, 0.19, 0.01])),
+        current_a=column(-1, 1) * 10.0 ** rng.integers(-2, 3),
+        pack_v=column(0, 5 * cells),
+        cells_v=column(profile.empty_v - 0.3, profile.full_v + 0.3, cells) if seed % 4 != 3 else None,
+        temperature_c=column(-70, 120),
+    )
+    method, out = follow(series, Pack(profile, 1.0, cells))
+    assert np.isfinite(out).all()
+    assert (out >= 0).all()
+    # NaN would be encoded as null, which does not decode as a number.
+    assert len(msgspec.json.decode(msgspec.json.encode(method.report()), type=AekfReport).cells) == cells
+
+
+def test_before_any_reading_the_report_claims_nothing():
+    method = Aekf(Pack(preset("lfp"), 100.0, 4))
+    report = method.report()
+    assert (report.limit, report.last_anchor, report.weakest_cell, method.soh_pct) == ("no_readings", None, None, 100)
+    assert report.cells[0].soc_sigma_pct > 25
+
+
+@pytest.mark.parametrize(("settings", "cause"), [((0, 4), "capacity"), ((1, 513), "cells"), ((1, 4, 101), "SOC")])
+def test_an_impossible_pack_is_refused(settings, cause):
+    with pytest.raises(PackwatchError, match=cause):
+        Aekf(Pack(preset("lfp"), *settings))
+
+
+def test_a_pack_with_only_its_total_voltage_is_followed_too():
+    series = simulate(PackSpec(reports_cells=False, period_s=300), 5).series
+    _, out = follow(series, Pack(preset("lfp"), 100.0, 16))
+    assert rms((out[:, 0] - 100 * series.soc_ref)[288:]) < 2
+
+
+def test_a_measured_drive_is_followed_within_two_points_with_the_preset_alone():
+    series = read_log(shared_data("lg-18650hg2/us06_25C.csv.gz")).series
+    _, out = follow(series, Pack(preset("nmc"), 2.7807, 1))
+    assert rms(out[:, 0] - 100 * series.soc_ref) < 2
