@@ -3,7 +3,6 @@
 import re
 import subprocess
 
-import httpx
 import numpy as np
 import pytest
 
@@ -17,22 +16,13 @@ def packwatch(*arguments):
     assert done.returncode == 0, done.stderr
 
 
-def api_of(server):
-    token = server.run("token", "create", "test", "--role", "admin")
-    return httpx.Client(base_url=f"{server.url}/api/v1", headers={"Authorization": f"Bearer {token}"}, timeout=60)
-
-
 def column(api, path, name):
-    values, page = [], {"next": ""}
-    while page["next"] is not None:
-        page = api.get(path, params={"limit": 10_000, "cursor": page["next"]}).raise_for_status().json()
-        values += [item[name] for item in page["items"]]
-    return np.array(values)
+    return np.array([item[name] for item in api.items(path)])
 
 
 def check_replay(server, log, capacity_ah, cells, folder):
     rows = np.genfromtxt(log, delimiter=",", names=True)
-    with api_of(server) as api:
+    with server.api() as api:
         new = {"id": "pack", "chemistry": "nmc", "cells": cells, "capacity_ah": capacity_ah}
         key = api.post("/devices", json=new).raise_for_status().json()["api_key"]
         packwatch("replay", log, "--device", "pack", "--key", key, "--mqtt-url", server.mqtt_url)
@@ -64,7 +54,7 @@ def test_a_simulated_log_is_stored_once_and_estimated_as_offline_on_mosquitto(ma
 def test_the_demo_prints_a_login_and_shows_a_live_simulated_fleet_with_history(make_server):
     demo = make_server(command="demo").start()
     assert re.search(r"user: +demo\n +password: \w{12}\n", demo.output)
-    with api_of(demo) as api:
+    with demo.api() as api:
 
         def estimated_fleet():
             devices = api.get("/devices").json()["items"]

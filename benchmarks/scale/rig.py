@@ -6,13 +6,11 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-import httpx
 import psutil
 
 from packwatch.server.runtime.endpoints import open_endpoints
 from packwatch.server.runtime.folder import DataFolder
 from packwatch.server.runtime.nats import EmbeddedNats
-from packwatch.server.settings import Settings
 from packwatch.server.store.database import connect
 from tests.support.databases import DatabaseServer
 from tests.support.mosquitto import MosquittoProcess
@@ -63,24 +61,18 @@ class Rig(ExitStack):
             self.mosquitto.start()
             environment = self.mosquitto.environment | {"PACKWATCH_DATABASE_URL": url}
         self.server = Server(self.folder / "server", environment)
-        self._settings = Settings(
-            data_dir=self.server.data_dir,
-            database_url=environment.get("PACKWATCH_DATABASE_URL"),
-            mqtt_url=environment.get("PACKWATCH_MQTT_URL"),
-        )
         self._enrol()
         self.callback(lambda: self.server.process and self.server.stop())
         self.server.start()
-        self.endpoints = self.enter_context(open_endpoints(self._settings))
+        self.endpoints = self.enter_context(open_endpoints(self.server.settings))
         self.db = self.enter_context(connect(self.endpoints.database_url))
         self.db.autocommit = True
-        headers = {"Authorization": f"Bearer {self.server.run('token', 'create', 'bench', '--role', 'admin')}"}
-        self.api = self.enter_context(httpx.Client(base_url=self.server.url, headers=headers, timeout=120))
+        self.api = self.enter_context(self.server.api())
 
     def _enrol(self):
         pack = ["--chemistry", "lfp", "--cells", "16", "--capacity-ah", "100", "--format", self._format]
         self.key = self.server.run("device", "add", "p0", *pack)
-        with open_endpoints(self._settings) as endpoints, connect(endpoints.database_url) as connection:
+        with open_endpoints(self.server.settings) as endpoints, connect(endpoints.database_url) as connection:
             prefix = "bms/p" if self._format == "native" else "p"
             connection.execute(CLONE, {"count": self.devices, "format": self._format, "prefix": prefix})
             connection.execute("SELECT setval('devices_pk_seq', %s)", (self.devices,))
@@ -100,22 +92,7 @@ class Rig(ExitStack):
 
     def processes(self):
         """By what they are: ingest, worker, web, serve, database, broker."""
-        groups = {"serve": [psutil.Process(self.server.process.pid)]}
-        for process in groups["serve"][0].children(recursive=True):
-            try:
-                name, words = process.name(), process.cmdline()
-            except psutil.Error:
-                continue
-            kind = (
-                "database"
-                if "postgres" in name
-                else "broker"
-                if "nats" in name
-                else words[-1]
-                if "--role" in words
-                else "worker"
-            )
-            groups.setdefault(kind, []).append(process)
+        groups = self.server.processes()
         if self.mosquitto:
             groups["broker"] = [psutil.Process(self.mosquitto.process.pid)]
             backend = psutil.Process(self.db.info.backend_pid)  # so the outside database must be on this machine

@@ -88,7 +88,7 @@ def steady(rate=4000, minutes=20, devices=10_000):
             if elapsed_s >= (len(samples) + 1) * 60 * minutes / 10 - 1:
                 backlog = rate * elapsed_s - rig.total("worker", "readings")
                 samples.append((backlog / rate, rig.usage()[1]))
-        page_s = [rig.api.get("/").raise_for_status().elapsed.total_seconds() for _ in range(21)]
+        page_s = [rig.api.get(rig.server.url).raise_for_status().elapsed.total_seconds() for _ in range(21)]
         _settle(rig, fleet)
     print(f"{rate:,} readings/s for {minutes} min; all {fleet.count:,} stored once")
     p50, p99 = np.percentile(delays_s, [50, 99])

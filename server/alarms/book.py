@@ -35,6 +35,16 @@ CLEAR = f"""
         notice_due_at = least(notice_due_at, %(due_at)s)
     WHERE {THIS_ALARM}
 """
+MISSED = """
+    INSERT INTO alarms
+        (device, kind, subject, severity, peak_severity, cell, value, "limit", message, raised_at, cleared_at, notice_due_at)
+    SELECT %(device)s, %(kind)s, %(subject)s, %(severity)s, %(severity)s, %(cell)s, %(value)s, %(limit)s, %(message)s,
+        %(at)s, %(cleared_at)s, %(due_at)s
+    WHERE NOT EXISTS (
+        SELECT FROM alarms WHERE device = %(device)s AND kind = %(kind)s AND subject = %(subject)s
+            AND raised_at <= %(cleared_at)s AND coalesce(cleared_at >= %(at)s, true)
+    )
+"""
 
 
 class Book:
@@ -46,13 +56,14 @@ class Book:
 
     def stands(self, device: int, condition: Condition, at: datetime) -> None:
         """Raise the alarm, or bring the open one up to date."""
-        slowly = condition.kind in SILENCES or self._now - at > RECENT
-        values = self._key(device, condition.key, at, GATHER_SLOWLY if slowly else GATHER[condition.severity])
-        values |= {name: getattr(condition, name) for name in ("cell", "value", "limit", "message")}
-        values["severity"] = condition.severity.value
+        values = self._values(device, condition, at)
         if condition.severity is Severity.CRITICAL:
             self._statements.append((ESCALATE, values))
         self._statements.append((RAISE, values))
+
+    def missed(self, device: int, condition: Condition, at: datetime, cleared_at: datetime) -> None:
+        """Add an alarm that is over, unless one of its kind stood at some time meanwhile."""
+        self._statements.append((MISSED, self._values(device, condition, at) | {"cleared_at": cleared_at}))
 
     def ends(self, device: int, key: tuple[Kind, str], at: datetime) -> None:
         self._statements.append((CLEAR, self._key(device, key, at, GATHER_SLOWLY)))
@@ -63,6 +74,13 @@ class Book:
             with connection.pipeline():
                 for statement, values in statements:
                     connection.execute(statement, values)
+
+    def _values(self, device: int, condition: Condition, at: datetime) -> dict[str, object]:
+        slowly = condition.kind in SILENCES or self._now - at > RECENT
+        values = self._key(device, condition.key, at, GATHER_SLOWLY if slowly else GATHER[condition.severity])
+        values |= {name: getattr(condition, name) for name in ("cell", "value", "limit", "message")}
+        values["severity"] = condition.severity.value
+        return values
 
     def _key(self, device: int, key: tuple[Kind, str], at: datetime, gather: timedelta) -> dict[str, object]:
         return {"device": device, "kind": key[0].value, "subject": key[1], "at": at, "due_at": self._now + gather}

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from packwatch.devices.series import Floats
 from packwatch.server.alarms.bms_faults import BmsFaults
 from packwatch.server.alarms.book import Book
+from packwatch.server.alarms.hindsight import episodes
 from packwatch.server.alarms.kinds import Condition, Kind
 from packwatch.server.alarms.measures import CHECKS
 from packwatch.server.alarms.rules import Rules
@@ -26,7 +27,7 @@ class Sentry:
         self.open = {condition.key: condition for condition in standing if condition.kind in FROM_READINGS}
         self.watch = Watch(rules, capacity_ah, self.open.values(), timers)
         self.timers_saved = timers is not None
-        self._device = device
+        self._device, self._capacity_ah = device, capacity_ah
         self._faults = BmsFaults(rules[Kind.BMS_FAULT], self.open.values())
         self._in_step = not self.open  # a changed rule may have ended an alarm, which no reading would show
 
@@ -38,6 +39,17 @@ class Sentry:
             self.record(book, at_s)
         for at_s in self._faults.advance(time_s, batch.faults, start, stop):
             self.record(book, at_s)
+
+    def look_back(
+        self, book: Book, batch: Batch, rows: Floats, flags: Flags, start: int, stop: int, since_s: float
+    ) -> None:
+        """Go over replayed rows, among which those from `since_s` on may be new."""
+        watch = Watch(self.rules, self._capacity_ah)
+        for condition, raised_s, cleared_s in episodes(
+            watch, batch.series.time_s, rows, batch.relays, flags, start, stop
+        ):
+            if raised_s >= since_s:
+                book.missed(self._device, condition, from_unix(raised_s), from_unix(cleared_s))
 
     def record(self, book: Book, at_s: float) -> None:
         """Write down what differs from the open alarms, a worse value included."""

@@ -22,7 +22,13 @@ from packwatch.server.backup.archive import (
 )
 from packwatch.server.store.database import Driver, connect
 
-LEFT_OUT = ("alembic_version", "heartbeats", "logins", "login_failures")  # of this run, or no use to another
+LEFT_OUT = (
+    "alembic_version",
+    "heartbeats",
+    "ingest_seats",
+    "logins",
+    "login_failures",
+)  # of this run, or no use to another
 
 
 def write_backup(database_url: str, path: Path, now: datetime, on_table: Callable[[str], None]) -> Manifest:

@@ -19,6 +19,8 @@ TOTALS = {
     ("ingest", "duplicates"): "Readings that were stored already",
     ("ingest", "refused"): "Messages or readings that could not be used",
     ("ingest", "unclaimed"): "Messages on the topics of no enrolled device",
+    ("ingest", "held_back"): "Messages that had to wait because their node sent more than its share",
+    ("ingest", "dropped"): "QoS 0 messages lost while readings could not be stored",
     ("worker", "readings"): "Readings estimated, recomputed ones included",
 }
 

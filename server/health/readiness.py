@@ -34,9 +34,10 @@ def readiness(engine: Engine, now: datetime) -> Readiness:
 def checks_of(beats: list[heartbeats.Heartbeat]) -> dict[str, str]:
     """For a caller whom the database has just answered."""
     ingests = [beat.problem or OK for beat in beats if beat.role == "ingest"]
+    not_storing = [problem for problem in ingests if problem.startswith(heartbeats.CANNOT_STORE)]
     return {
-        "database": OK,
-        "broker": OK if OK in ingests else next(iter(ingests), "unknown without ingest"),
+        "database": next(iter(not_storing), OK),
+        "broker": OK if OK in ingests or not_storing else next(iter(ingests), "unknown without ingest"),
         "ingest": OK if ingests else "not running",
         "worker": OK if any(beat.role == "worker" for beat in beats) else "not running, or still starting",
     }

@@ -39,7 +39,7 @@ class SystemHealth(Output):
     """How long the oldest work has waited for the worker."""
     waiting_devices: int
     ingest_totals: dict[str, int]
-    """Since ingest last started: messages, readings, duplicates, refused and unclaimed."""
+    """Since ingest last started: messages, readings, duplicates, refused, unclaimed, held_back and dropped."""
     refusals: list[Refusals]
     """The most recent causes."""
     database: str
@@ -76,7 +76,7 @@ def system_health(call: Call, settings: Settings) -> SystemHealth:
         waiting_devices=waiting,
         ingest_totals={
             name: int(sum(figures.get(name, 0) for figures in ingests))
-            for name in ("messages", "readings", "duplicates", "refused", "unclaimed")
+            for name in ("messages", "readings", "duplicates", "refused", "unclaimed", "held_back", "dropped")
         },
         refusals=_refusals(connection),
         database=f"PostgreSQL {version}" + (f" with TimescaleDB {extension}" if extension else ""),

@@ -1,12 +1,13 @@
 """The enrolled devices as ingest knows them: by the topics that they publish on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from packwatch.firmware_bridge.formats import FORMATS
 from packwatch.firmware_bridge.formats.base import MAX_PREFIX_LEVELS, Wiring
 from packwatch.firmware_bridge.formats.decoder import Decoder
-from packwatch.server.ingest.subscriptions import JoinedNeeds, Needs
+from packwatch.server.ingest.overflow import Allowance
+from packwatch.server.ingest.subscriptions import Breadth, Filters, Trees
 from packwatch.server.store.database import Driver
 
 CHANGED = """
@@ -24,6 +25,7 @@ class Node:
     topic_prefix: str
     options: dict[str, Any]
     decoder: Decoder | None  # None for the native format
+    allowance: Allowance = field(default_factory=Allowance)
     last_stamp_s: float = 0.0
     redelivered: bool = False  # some message of the reading under way was
     retired: bool = False  # removed, or replaced by one with other topics or options
@@ -32,14 +34,14 @@ class Node:
 class Directory:
     def __init__(self, *, joined: bool = False) -> None:
         self.by_root: dict[str, Node] = {}
-        self.needs = JoinedNeeds() if joined else Needs()
-        self._by_pk: dict[int, Node] = {}
+        self._joined, self._breadth, self._trees = joined, Breadth(), Trees()
+        self.by_pk: dict[int, Node] = {}
         self._revision = 0
 
     def refresh(self, connection: Driver) -> None:
         changed = connection.execute(CHANGED, (self._revision,)).fetchall()
         for self._revision, enrolled, pk, cells, name, prefix, options, hint in changed:
-            node = self._by_pk.get(pk)
+            node = self.by_pk.get(pk)
             if node and enrolled and (node.format, node.topic_prefix, node.options) == (name, prefix, options):
                 # Its decoder stays, with the round under way and the relays' state.
                 node.cells = cells
@@ -64,17 +66,25 @@ class Directory:
                 return node, topic[end + 1 :]
         return None, ""
 
+    def filters(self, *, shared: bool = False) -> Filters:
+        """What seat 0 subscribes to."""
+        return self._trees.filters(shared=shared) if shared or self._joined else self._breadth.filters()
+
+    def _count(self, node: Node, change: int) -> None:
+        for needs in (self._breadth, self._trees):
+            needs.count(node.format, node.topic_prefix, change)
+
     def _add(self, node: Node) -> None:
-        self._by_pk[node.pk] = node
+        self.by_pk[node.pk] = node
         self.by_root.update(dict.fromkeys(FORMATS[node.format].roots(node.topic_prefix), node))
-        self.needs.count(node.format, node.topic_prefix, 1)
+        self._count(node, 1)
 
     def _remove(self, node: Node, *, keep_round: bool) -> None:
-        del self._by_pk[node.pk]
+        del self.by_pk[node.pk]
         for root in FORMATS[node.format].roots(node.topic_prefix):
             if self.by_root.get(root) is node:  # another device may have moved in already
                 del self.by_root[root]
-        self.needs.count(node.format, node.topic_prefix, -1)
+        self._count(node, -1)
         node.retired = True
         if not keep_round:
             node.decoder = None

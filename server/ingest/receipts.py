@@ -8,9 +8,10 @@ import msgspec
 
 from packwatch.devices.vetting import MAX_NUMBER
 from packwatch.server.ingest.directory import Node
-from packwatch.server.store.database import Driver
+from packwatch.server.store.database import Driver, numbers
 
 EVERY = timedelta(seconds=3)
+MAX_PER_S = 1000  # so in a large fleet each node gets its receipts less often
 MAX_RANGES = 32  # so that a receipt fits a small node's buffer; the rest follow in the next
 MAX_BOOTS_OWED = 64
 MAX_RANGES_KEPT = 1000  # per boot, for a node that skips numbers; older readings are still known by their time
@@ -30,9 +31,9 @@ class Receipts:
         self._owed: dict[int, _Owed] = {}  # in the order in which they fall due
         self._first: dict[int, _Owed] = {}
 
-    def owe(self, numbers: Iterable[tuple[Node, int, int]], now: datetime) -> None:
+    def owe(self, heard: Iterable[tuple[Node, int, int]], now: datetime) -> None:
         """Call this only once the readings are committed."""
-        for node, boot, seq in numbers:
+        for node, boot, seq in heard:
             owed = self._owed.get(node.pk) or self._first.get(node.pk)
             if owed is None:
                 owed = self._first[node.pk] = _Owed(f"{node.topic_prefix}/down/stored", now, {})
@@ -49,10 +50,10 @@ class Receipts:
         rows = connection.execute(
             """
             SELECT device, boot, ARRAY(SELECT ARRAY[lower(r), upper(r) - 1] FROM unnest(n.seqs) r)
-            FROM unnest(%b::int[], %b::int8[]) AS d (device, boot)
+            FROM unnest(%s::int[], %s::int8[]) AS d (device, boot)
             CROSS JOIN LATERAL (SELECT seqs FROM reading_numbers WHERE device = d.device AND boot = d.boot OFFSET 0) n
             """,
-            (list(due), [boot for boot, _, _ in due.values()]),
+            (numbers(due), numbers(boot for boot, _, _ in due.values())),
             binary=True,
         ).fetchall()
         receipts = []
@@ -73,13 +74,13 @@ class Receipts:
             if owed.due_at > now:
                 break
             ready[device] = owed
-        due = {}
+        due, due_at = {}, now + max(EVERY, timedelta(seconds=len(self._owed) / MAX_PER_S))
         for device, owed in ready.items():
             self._owed.pop(device, None)
             if owed.boots:
                 boot = next(iter(owed.boots))
                 due[device] = (boot, *owed.boots.pop(boot))
-                owed.due_at = now + EVERY
+                owed.due_at = due_at
                 self._owed[device] = owed
         return due
 

@@ -9,10 +9,12 @@ from packwatch.firmware_bridge import native
 from packwatch.firmware_bridge.formats.decoder import UNRECOGNISED, Decoder, Hint, Sample, Status, Trouble
 from packwatch.server.broker.base import HOME_ASSISTANT_TREES
 from packwatch.server.ingest.directory import Directory, Node
-from packwatch.server.ingest.intake import Message
+from packwatch.server.ingest.intake import OVERHEAD_BYTES, Message
+from packwatch.server.ingest.overflow import Overflow
 from packwatch.server.store.columns import MICROSECOND
 from packwatch.server.store.readings import Row, to_row
 
+MAX_HELD_MESSAGE_BYTES = native.MAX_PAYLOAD_BYTES + OVERHEAD_BYTES  # a larger one is refused at once, which is cheap
 ANNOUNCEMENTS = {b"online": True, b"offline": False}
 OWN_OUTPUT = tuple(f"{tree}/" for tree in HOME_ASSISTANT_TREES)  # broad filters bring it back, and it is no stray
 
@@ -35,12 +37,13 @@ class Sorted:
     hints: dict[int, str] = field(default_factory=dict)
     recognised: list[int] = field(default_factory=list)  # devices whose decoder has given its first reading
     senders: set[Node] = field(default_factory=set)  # whose decoders took messages that await acknowledgement
+    held: list[tuple[int, Message]] = field(default_factory=list)  # for the overflow, with their devices
     refused: int = 0
     unclaimed: int = 0  # on the topics of no enrolled device
 
     @property
     def is_empty(self) -> bool:
-        return not (self.rows or self.announcements or self.problems or self.hints)
+        return not (self.rows or self.announcements or self.problems or self.hints or self.held)
 
     def note(self, node: Node, code: str, reason: str, *, refused: bool) -> None:
         problem = self.problems.setdefault((node.pk, code), Problem(refused, reason))
@@ -49,8 +52,8 @@ class Sorted:
 
 
 class Sorter:
-    def __init__(self, directory: Directory) -> None:
-        self._directory = directory
+    def __init__(self, directory: Directory, overflow: Overflow) -> None:
+        self._directory, self._overflow = directory, overflow
         self._busy: dict[Node, None] = {}  # whose decoders have events to give, now or later
 
     def sort(self, messages: Sequence[Message], until_s: float) -> Sorted:
@@ -77,6 +80,14 @@ class Sorter:
                 if redelivered:
                     node.redelivered = True
         self._busy = {node: None for node in busy if self._collect(result, node, until_s)}
+        return result
+
+    def sort_held(self, device: int, messages: Sequence[Message]) -> Sorted:
+        """Telemetry from the overflow."""
+        result = Sorted()
+        if node := self._directory.by_pk.get(device):
+            for message in messages:
+                self._sort_telemetry(result, node, message)
         return result
 
     def finish(self) -> Sorted:
@@ -119,13 +130,26 @@ class Sorter:
 
     def _sort_native(self, result: Sorted, node: Node, leaf: str, message: Message) -> None:
         if leaf == "telemetry":
-            self._sort_telemetry(result, node, message)
+            size, is_queueing = len(message.payload) + OVERHEAD_BYTES, node.pk in self._overflow.held_bytes
+            if node.allowance.admits(size, message.arrived_s, is_queueing) or size > MAX_HELD_MESSAGE_BYTES:
+                self._sort_telemetry(result, node, message)
+            else:
+                self._hold(result, node, message)
         elif leaf != "status":
             return  # what the server itself has sent
         elif (online := ANNOUNCEMENTS.get(message.payload[:20].strip().lower())) is not None:
             result.announcements[node.pk] = (online, message.arrived_s)
         elif message.payload:  # an empty one only clears the retained status
             result.note(node, "bad_status", "the status must be online or offline", refused=True)
+
+    def _hold(self, result: Sorted, node: Node, message: Message) -> None:
+        if not self._overflow.has_room(node.pk, message.size):
+            result.note(node, "flood", "the node sends more than can ever be gone through", refused=True)
+            return
+        result.held.append((node.pk, message))
+        if node.allowance.floods:
+            reason = "the node sends far more than its share, so its messages wait until other nodes' are stored"
+            result.note(node, "flooding", reason, refused=False)
 
     def _sort_telemetry(self, result: Sorted, node: Node, message: Message) -> None:
         decoded = native.decode(message.payload)

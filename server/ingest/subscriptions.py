@@ -24,8 +24,16 @@ class Filters(NamedTuple):
     unwanted: tuple[str, ...] = ()  # that the session may hold from before
 
 
+# Ingests share only the native telemetry: a reading that comes in many messages must reach one of them whole.
+TELEMETRY, STATUS = FORMATS[NATIVE].filters(topic_prefix("+"))
+SHARE = Filters((f"$share/packwatch/{TELEMETRY}",))
+LEAVING = Filters((), SHARE.wanted)
+
+
 @dataclass
-class Needs:
+class Breadth:
+    """Broad filters, for one ingest on a broker of our own."""
+
     native_nodes: int = 0
     wide_nodes: int = 0
 
@@ -41,22 +49,26 @@ class Needs:
         return Filters((*OTHER_DEPTHS, NARROW), (WIDE,))
 
 
-class JoinedNeeds:
-    """Just the enrolled devices' trees, since on a user's broker all other traffic would share ingest's short queue."""
+class Trees:
+    """Just the enrolled devices' topics.
+
+    On a user's broker all other traffic would share ingest's short queue, and broad filters would bring seat 0 the
+    telemetry that it shares with other ingests.
+    """
 
     def __init__(self) -> None:
         self._trees: Counter[str] = Counter()
-        self._filters: Filters | None = None
+        self._filters: dict[bool, Filters] = {}
 
     def count(self, name: str, prefix: str, change: int) -> None:
         if name != NATIVE:
             for root in FORMATS[name].roots(prefix):
                 self._trees[f"{root}/#"] += change
-            self._filters = None
+            self._filters.clear()
 
-    def filters(self) -> Filters:
-        if self._filters is None:
-            native = FORMATS[NATIVE].filters(topic_prefix("+"))
-            unwanted = tuple(tree for tree, devices in self._trees.items() if not devices)
-            self._filters = Filters((*native, *+self._trees), unwanted)
-        return self._filters
+    def filters(self, *, shared: bool) -> Filters:
+        if shared not in self._filters:
+            gone = tuple(tree for tree, devices in self._trees.items() if not devices)
+            telemetry, broad = (SHARE.wanted, (*OTHER_DEPTHS, WIDE, NARROW)) if shared else ((TELEMETRY,), ())
+            self._filters[shared] = Filters((*telemetry, STATUS, *+self._trees), (*gone, *broad))
+        return self._filters[shared]

@@ -4,6 +4,7 @@ from datetime import datetime
 
 from packwatch.devices.vetting import MAX_NUMBER
 from packwatch.firmware_bridge.formats.decoder import UNRECOGNISED
+from packwatch.server.ingest import overflow
 from packwatch.server.ingest.sorting import Sorted
 from packwatch.server.store import readings
 from packwatch.server.store.database import Driver
@@ -12,6 +13,7 @@ from packwatch.server.store.database import Driver
 def write(connection: Driver, batch: Sorted, now: datetime) -> int:
     """Return how many readings were new."""
     stored = readings.store(connection, batch.rows, now) if batch.rows else 0
+    overflow.hold(connection, batch.held)
     cursor = connection.cursor()
     # In key order, so that two ingests cannot deadlock.
     cursor.executemany(

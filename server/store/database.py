@@ -35,10 +35,11 @@ class Lock(IntEnum):
     LOGIN = 0x5057_0006
     HOUSEKEEPING = 0x5057_0007
     LEARNING = 0x5057_0008
-    IMPORTS = 0x5057_000A
     NOTIFICATIONS = 0x5057_0009  # 0 for composing, and else a channel
-    HOME_ASSISTANT = 0x5057_0010
-    DISCOVERY = 0x5057_0011
+    IMPORTS = 0x5057_000A
+    HOME_ASSISTANT = 0x5057_000B
+    DISCOVERY = 0x5057_000C
+    INGEST = 0x5057_000D
 
 
 class Model(DeclarativeBase):

@@ -11,6 +11,7 @@ from packwatch.server.store.database import Driver
 
 BEAT_EVERY = timedelta(seconds=1)
 SILENT_AFTER = timedelta(seconds=30)
+CANNOT_STORE = "cannot store readings"  # how ingest's problem begins when it is not with the broker
 LISTENING_SINCE = "listening_since_s"  # among ingest's figures: since when it has been able to take and store readings
 
 

@@ -25,6 +25,7 @@ PER_DEVICE = (
     "commands",
     "control_plans",
     "imports",
+    "overflow",
     "format_hints",
     "rollups",
     "checkpoints",

@@ -10,6 +10,7 @@ import numpy as np
 
 from packwatch.devices.errors import PackwatchError
 from packwatch.devices.series import Floats
+from packwatch.server.alarms.book import RECENT
 from packwatch.server.estimation.method import OUTPUTS, SOC_PCT
 from packwatch.server.estimation.pipeline import Sheet
 from packwatch.server.estimation.rollup import CHANNELS, Bucket, samples
@@ -137,14 +138,17 @@ class Turn:
         soh_pct = [f.tracker.soh_pct if f.tracker and estimated else math.nan for f, _, _ in spans]
         values = np.column_stack((rows[last, : len(CHANNELS)], soh_pct, _last_known(batch.relays, spans)))
         for (followed, start, stop), status in zip(spans, values.tolist(), strict=True):
-            if time_s.item(start) <= followed.newest_s:
-                start += int(time_s[start:stop].searchsorted(followed.newest_s, "right"))
-            if start == stop:
-                continue
-            followed.newest_s = time_s.item(stop - 1)
-            self.supervision.observe(followed, batch, rows, flags, start, stop)
-            if followed.newest_s >= self._jobs[followed.setup.pk].until_s:
-                self.supervision.arrive(followed, status)
+            job, seen_s, first_new = self._jobs[followed.setup.pk], followed.newest_s, start
+            if time_s.item(start) <= seen_s:
+                first_new += int(time_s[start:stop].searchsorted(seen_s, "right"))
+            if first_new < stop:
+                followed.newest_s = time_s.item(stop - 1)
+                self.supervision.observe(followed, batch, rows, flags, first_new, stop)
+                if followed.newest_s >= job.until_s:
+                    self.supervision.arrive(followed, status)
+            if job.arrived_s is not None and -math.inf < job.from_s <= seen_s:
+                since_s = max(job.from_s, (self._now - RECENT).timestamp())
+                followed.sentry.look_back(self.supervision.book, batch, rows, flags, start, stop, since_s)
         results.write_status(self._connection, [followed for followed, _, _ in spans], values)
 
     def _settle(self, followed: Followed, cut_short: bool) -> None:

@@ -12,7 +12,7 @@ from packwatch.server.access import tokens
 from packwatch.server.access.call import COMMAND_LINE, Call
 from packwatch.server.api.context import Services
 from packwatch.server.ingest.intake import Message
-from packwatch.server.ingest.service import Ingest
+from packwatch.server.ingest.storing import Ingest
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import connect, open_engine
 from packwatch.server.store.heartbeats import LISTENING_SINCE, Pulse
@@ -78,6 +78,8 @@ class Bench(ExitStack):
         """Hand ingest one batch of messages. A payload is bytes, text, a `Reading`, or anything that JSON holds."""
         messages = [Message(f"bms/{device}/{leaf}", _encode(payload), self.now_s, **marks) for payload in payloads]
         self.ingest.store(self.db, messages, self.now)
+        while self.ingest.has_overflow:
+            self.ingest.catch_up(self.db, self.now)
 
     def play(self, *timeline, step_s=5, device="shed"):
         """Live readings, each a step after the one before. An entry is its fields, or a count and its fields."""

@@ -3,9 +3,14 @@
 import os
 import subprocess
 import sys
+from contextlib import suppress
+from functools import cached_property
 
+import httpx
+import psutil
 import pytest
 
+from packwatch.server.settings import Settings
 from tests.support.tools import free_port, wait_for
 
 PACKWATCH = [sys.executable, "-m", "packwatch"]
@@ -16,6 +21,16 @@ START_TIMEOUT_S = 120
 def clean_environment():
     """Ours, less any settings that would point a test at the developer's own server."""
     return {name: value for name, value in os.environ.items() if not name.startswith("PACKWATCH_")}
+
+
+class Api(httpx.Client):
+    def items(self, path, **params):
+        """All pages of a list."""
+        items, page = [], {"next": ""}
+        while page["next"] is not None:
+            page = self.get(path, params=params | {"limit": 10_000, "cursor": page["next"]}).raise_for_status().json()
+            items += page["items"]
+        return items
 
 
 class Server:
@@ -38,6 +53,30 @@ class Server:
     def output(self):
         """Both streams of the latest start."""
         return self._log.read_text() + self._printed.read_text()
+
+    @property
+    def settings(self):
+        """What finds this server's database and broker."""
+        urls = {name: self.environment.get(f"PACKWATCH_{name.upper()}") for name in ("database_url", "mqtt_url")}
+        return Settings(data_dir=self.data_dir, **urls)
+
+    @cached_property
+    def token(self):
+        return self.run("token", "create", "test", "--role", "admin")
+
+    def api(self):
+        """A REST client with the admin role."""
+        return Api(base_url=f"{self.url}/api/v1", headers={"Authorization": f"Bearer {self.token}"}, timeout=120)
+
+    def processes(self):
+        """The living ones by what they are: serve, ingest, worker, web, database, broker. Parents come first."""
+        groups = {"serve": [psutil.Process(self.process.pid)]}
+        for child in groups["serve"][0].children():
+            with suppress(psutil.Error, IndexError):
+                kind = {"postgres": "database", "nats-server": "broker"}.get(child.name()) or child.cmdline()[-1]
+                if child.status() != psutil.STATUS_ZOMBIE:
+                    groups[kind] = [child, *child.children(recursive=True)]
+        return groups
 
     def launch(self):
         """Start without waiting."""

@@ -134,10 +134,20 @@ def test_escalation_keeps_the_alarm_but_asks_for_a_new_acknowledgement(shed):
     assert active(shed, "id", "severity", "value") == [(alarm, "warning", 3.75)]
 
 
-def test_late_readings_and_a_recomputation_raise_nothing(shed):
+def test_an_excursion_in_readings_that_come_a_little_late_is_recorded_once(shed):
+    shed.play(FINE, step_s=100)
+    late = [reading(second, **(cell(2, 3.9) if 30 <= second < 40 else FINE)) for second in range(20, 60)]
+    for part in (late[1:], late[:1]):
+        shed.deliver(part)
+        shed.work()
+    assert shed.alarms("kind", "cell", "severity", "state") == [("cell_over_voltage", 2, "critical", "cleared")]
+
+
+def test_a_backfill_and_a_recomputation_raise_nothing(shed):
     shed.play((3, cell(1, 3.8)), (3, FINE))
     history = shed.alarms()
-    shed.deliver([reading(second, **cell(2, 2.0)) for second in range(-100, 0)])
+    shed.deliver([reading(second, **cell(2, 2.0)) for second in range(-2000, -1900)])
+    shed.work()
     shed.api.patch("/devices/shed", json={"capacity_ah": 90})
     shed.work()
     assert shed.alarms() == history != []

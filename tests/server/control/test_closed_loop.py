@@ -9,7 +9,7 @@ import numpy as np
 
 from packwatch.devices.simulator import PackSpec, Sensors, SimulatedPack, Solar
 from packwatch.server.ingest.intake import Intake
-from packwatch.server.ingest.subscriptions import Filters
+from packwatch.server.ingest.link import Link
 from tests.support.bench import START_S, Bench
 from tests.support.mqtt import Peer, new_login, node
 from tests.support.tools import wait_for
@@ -54,11 +54,11 @@ class Node:
 
 def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_old_command(database_url, broker):
     with Bench(database_url, broker) as bench:
-        intake = Intake(broker, lambda: bench.now)
-        intake.listen(Filters(("bms/+/telemetry",)))
-        intake.start()
-        bench.callback(intake.close)
-        wait_for(lambda: intake.problem is None)
+        intake = Intake()
+        link = Link(broker, "ingest", intake, lambda: bench.now)
+        bench.callback(link.close)
+        link.listen(bench.ingest.directory.filters())
+        wait_for(lambda: link.problem is None)
         server = bench.enter_context(Peer(broker.connect("worker", durable=False)))
         nodes = {name: Node(bench, name, spec) for name, spec in SPECS.items()}
         for each in nodes.values():
@@ -75,7 +75,7 @@ def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_ol
                     )
             elif elapsed_s == OUTAGE_S.stop:
                 nodes["nmc"].connect()
-            step(bench, intake, server, online)
+            step(bench, intake, link, server, online)
 
         assert bench.get(f"/commands/{missed.json()['id']}")["state"] == "expired"
         assert bench.alarms(severity="critical") == []
@@ -83,14 +83,14 @@ def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_ol
             check(each)
 
 
-def step(bench, intake, server, nodes):
+def step(bench, intake, link, server, nodes):
     for each in nodes.values():
         each.peer.publish(f"bms/{each.name}/telemetry", msgspec.json.encode(each.pack.advance(bench.now_s)))
     messages = []
     while len(messages) < len(nodes):
         messages += intake.take(0.0005)
     bench.ingest.store(bench.db, messages, bench.now)
-    intake.acknowledge(messages)
+    link.acknowledge(messages)
     bench.work(passes=1)
     while bench.published:
         topic, payload = bench.published.pop(0)

@@ -9,7 +9,7 @@ from packwatch.server.broker.client import ServerAccount
 from packwatch.server.broker.joined import JoinedBroker
 from packwatch.server.discovery.job import Lookout
 from packwatch.server.ingest.intake import Message
-from packwatch.server.ingest.service import Ingest
+from packwatch.server.ingest.storing import Ingest
 from packwatch.server.runtime.probes import role_problem
 from packwatch.server.runtime.roles import Role
 from packwatch.server.settings import Settings
@@ -86,10 +86,10 @@ def test_on_a_joined_broker_ingest_takes_only_its_own_packs_topics_and_holds_bac
     half_a_round = [Message(topic, b"3.3", joined.now_s, packet_id=7) for topic, _ in esphome("jk", 2)]
     assert ingest.store(joined.db, half_a_round, joined.now) == half_a_round
     native = ("bms/+/telemetry", "bms/+/status")
-    assert ingest.directory.needs.filters() == ((*native, "jk/#"), ())
+    assert ingest.directory.filters() == ((*native, "jk/#"), ())
     joined.api.delete("/devices/jk")
     ingest.store(joined.db, [], joined.now)
-    assert ingest.directory.needs.filters() == (native, ("jk/#",))
+    assert ingest.directory.filters() == (native, ("jk/#",))
 
 
 def test_a_server_joins_a_users_mosquitto_finds_its_packs_and_keeps_up(make_server, users_mosquitto, database_url):

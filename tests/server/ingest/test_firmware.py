@@ -7,7 +7,7 @@ import pytest
 from paho.mqtt.client import topic_matches_sub
 
 from packwatch.server.ingest.intake import Message
-from packwatch.server.ingest.subscriptions import FEW_NATIVE_NODES, Needs
+from packwatch.server.ingest.subscriptions import FEW_NATIVE_NODES, Breadth
 from packwatch.server.store.database import connect
 from tests.support.firmware import EXAMPLES, SECRET, check, parse
 
@@ -136,7 +136,7 @@ def test_no_topic_matches_two_filters_and_a_large_fleets_receipts_match_none():
     def matches(topic):
         return sum(topic_matches_sub(wanted, topic) for wanted in needs.filters().wanted)
 
-    needs = Needs()
+    needs = Breadth()
     topics = ["a", "a/status", "bms/a/telemetry", "a/sensor/b/state", "a/b/sensor/c/state", "a/b/c/d/sensor/e/state"]
     assert {matches(topic) for topic in [*topics, "emon/diybms/0/1"]} == {1}
     needs.count("native", "", FEW_NATIVE_NODES + 1)

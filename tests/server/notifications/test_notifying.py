@@ -1,15 +1,13 @@
 """Alarms reaching a local HTTP server and a local SMTP server."""
 
-import json
-import threading
 from email import message_from_bytes, policy
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 from aiosmtpd.controller import Controller
 
 from packwatch.server.notifications.delivering import notify
 from tests.support.bench import START_S, cell, reading
+from tests.support.hook import web_hook
 from tests.support.tools import free_port
 
 FINE, HIGH = {}, {"cells_v": [3.9] * 4}
@@ -17,23 +15,8 @@ FINE, HIGH = {}, {"cells_v": [3.9] * 4}
 
 @pytest.fixture
 def hook():
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            if server.status == 200:
-                server.received.append(body)
-            self.send_response(server.status)
-            self.end_headers()
-
-        def log_message(self, *_):
-            pass
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.received, server.status = [], 200
-        server.url = f"json://127.0.0.1:{server.server_port}/a-very-secret-path"
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+    with web_hook() as server:
         yield server
-        server.shutdown()
 
 
 @pytest.fixture

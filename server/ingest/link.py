@@ -1,0 +1,120 @@
+"""One durable session on the broker. It acknowledges messages only when told that they are stored."""
+
+import itertools
+import logging
+import socket
+import threading
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.reasoncodes import ReasonCode
+
+from packwatch.server.broker.base import Broker
+from packwatch.server.clock import Clock
+from packwatch.server.ingest.intake import Intake, Message
+from packwatch.server.ingest.subscriptions import Filters
+
+log = logging.getLogger(__name__)
+_connections = itertools.count(1)
+
+
+class Link:
+    def __init__(self, broker: Broker, session: str, intake: Intake, clock: Clock) -> None:
+        self.problem: str | None = "not yet connected to the broker"
+        self._active_s = clock().timestamp()  # when it last connected, changed its filters or got a message
+        self._intake, self._clock = intake, clock
+        self._filters: Filters | None = None
+        self._filters_lock = threading.Lock()
+        self._connection = next(_connections)
+        self._connection_lock = threading.Lock()
+        self._skipping = self._closing = False
+        self.client = broker.connect(session, durable=True)
+        self.client.on_connect = self._on_connect
+        self.client.on_subscribe = self._on_subscribe
+        self.client.on_disconnect = self._on_disconnect
+        self.client.on_message = self._on_message
+        self.client.loop_start()
+
+    def listen(self, filters: Filters) -> None:
+        """Subscribe to these, now and after each reconnect."""
+        if filters != self._filters:
+            self._filters = filters
+            self._subscribe()
+
+    def acknowledge(self, messages: Iterable[Message]) -> None:
+        """Those that came by another link or an earlier connection are passed over, and will come again."""
+        with self._connection_lock:
+            for message in messages:
+                if message.packet_id and message.connection == self._connection:
+                    self.client.ack(message.packet_id, 1)
+        # Mosquitto sends what was skipped again only on a new connection.
+        if self._skipping and self._intake.is_empty and isinstance(connection := self.client.socket(), socket.socket):
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RD)
+
+    def is_done(self, quiet_since_s: float) -> bool:
+        """Whether it is subscribed to nothing, and the broker has had nothing more for it since then."""
+        leaving = self._filters is not None and not self._filters.wanted
+        return leaving and not (self.problem or self._skipping) and self._active_s < quiet_since_s
+
+    def close(self) -> None:
+        """What was taken in but not acknowledged comes again to whoever resumes the session."""
+        self._closing = True
+        self.client.disconnect()
+        self.client.loop_stop()
+
+    def _on_message(self, _client: Client, _userdata: Any, received: MQTTMessage) -> None:
+        packet_id = received.mid if received.qos else 0
+        if packet_id and self._skipping:
+            return  # acknowledgements must keep their order
+        try:
+            topic = received.topic
+        except UnicodeDecodeError:
+            topic = ""
+        self._active_s = arrived_s = self._clock().timestamp()
+        message = Message(
+            topic, bytes(received.payload), arrived_s, received.retain, received.dup, packet_id, self._connection
+        )
+        if not self._intake.put(message) and packet_id and not self._intake.closed:
+            self._skipping = True
+
+    def _on_connect(self, _client: Client, _userdata: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
+        if reason.is_failure:
+            self._fail(f"the broker refused the connection: {reason}")
+        else:
+            self._subscribe()
+
+    def _subscribe(self) -> None:
+        with self._filters_lock:
+            if (filters := self._filters) and self.client.is_connected():
+                self._active_s = self._clock().timestamp()
+                # In this order a message may come twice during the change, but cannot be missed.
+                if filters.wanted:
+                    self.client.subscribe([(topic, 1) for topic in filters.wanted])
+                else:
+                    self.problem = None
+                if filters.unwanted:
+                    self.client.unsubscribe(list(filters.unwanted))
+
+    def _on_subscribe(
+        self, _client: Client, _userdata: Any, _mid: int, reasons: list[ReasonCode], _properties: Any
+    ) -> None:
+        if any(reason.is_failure for reason in reasons):
+            self._fail("the broker refused the subscription to the nodes' topics")
+        else:
+            self.problem = None
+
+    def _on_disconnect(
+        self, _client: Client, _userdata: Any, _flags: Any, reason: ReasonCode, _properties: Any
+    ) -> None:
+        with self._connection_lock:
+            self._connection, self._skipping = next(_connections), False
+        if not self._closing and self.problem is None:
+            self._fail(f"lost the connection to the broker: {reason}")
+
+    def _fail(self, problem: str) -> None:
+        if problem != self.problem:
+            log.warning(problem)
+        self.problem = problem

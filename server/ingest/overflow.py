@@ -1,0 +1,107 @@
+"""Holds back a native node that sends more than its share, so that it delays no other, without losing its readings.
+
+Its messages are stored as they came, which costs little, and are then acknowledged. They are gone through in order
+whenever there is time to spare.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import msgspec
+
+from packwatch.server.ingest.intake import Message
+from packwatch.server.store.database import Driver
+
+# A reading of 16 cells counts for about 450 bytes as a message of its own, and for half that in an array.
+SHARE_BYTES_PER_S, BURST_BYTES = 256 * 1024, 1024 * 1024
+PIECE_BYTES = 512 * 1024  # gone through at a time
+MAX_HELD_BYTES = 512 * 1024 * 1024  # for one device; what it sends beyond that is refused
+FLOOD_BYTES, FLOOD_MESSAGES = 32 * 1024 * 1024, 5000  # held back without a break; less is an ordinary backlog
+RECOUNT_S = 2.0  # other ingests add and take too
+
+_decode = msgspec.msgpack.Decoder(list[Message]).decode
+
+
+@dataclass(slots=True)
+class Allowance:
+    """One node's token bucket, and what it has had held back since it last kept within it."""
+
+    at_s: float = 0.0
+    left_bytes: float = BURST_BYTES
+    excess_bytes: int = 0
+    excess_messages: int = 0
+
+    @property
+    def floods(self) -> bool:
+        return self.excess_bytes >= FLOOD_BYTES or self.excess_messages >= FLOOD_MESSAGES
+
+    def admits(self, size: int, at_s: float, is_queueing: bool) -> bool:
+        """A node that already has messages held back queues behind them, so that its readings stay in order."""
+        self.left_bytes = min(self.left_bytes + abs(at_s - self.at_s) * SHARE_BYTES_PER_S, BURST_BYTES)
+        self.at_s = at_s
+        if self.left_bytes > 0:
+            self.left_bytes -= size
+            if not is_queueing:
+                if self.left_bytes > BURST_BYTES / 2:
+                    self.excess_bytes = self.excess_messages = 0
+                return True
+        else:
+            self.excess_bytes, self.excess_messages = self.excess_bytes + size, self.excess_messages + 1
+        return False
+
+
+class Overflow:
+    def __init__(self) -> None:
+        self.held_bytes: dict[int, int] = {}  # by device
+        self._counted_s = 0.0
+
+    def recount(self, connection: Driver, now_s: float) -> None:
+        if abs(now_s - self._counted_s) >= RECOUNT_S:
+            self._counted_s = now_s
+            self.held_bytes = dict(
+                connection.execute("SELECT device, sum(size) FROM overflow GROUP BY device").fetchall()
+            )
+
+    def has_room(self, device: int, size: int) -> bool:
+        """If so, the message counts as held."""
+        held = self.held_bytes.get(device, 0) + size
+        if held <= MAX_HELD_BYTES:
+            self.held_bytes[device] = held
+        return held <= MAX_HELD_BYTES
+
+    def take(self, connection: Driver) -> tuple[int, list[Message]]:
+        """The next piece of the device with the least held, which a rollback puts back."""
+        device = min(self.held_bytes, key=self.held_bytes.__getitem__)
+        row = connection.execute(
+            """
+            DELETE FROM overflow WHERE device = %(device)s AND id = (
+                SELECT id FROM overflow WHERE device = %(device)s ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED
+            ) RETURNING size, messages
+            """,
+            {"device": device},
+            binary=True,
+        ).fetchone()
+        self.held_bytes[device] -= row[0] if row else self.held_bytes[device]
+        if self.held_bytes[device] <= 0:
+            del self.held_bytes[device]
+        return device, _decode(row[1]) if row else []
+
+
+def hold(connection: Driver, held: Sequence[tuple[int, Message]]) -> None:
+    pieces: dict[int, list[list[Message]]] = defaultdict(lambda: [[]])
+    sizes: dict[int, int] = defaultdict(int)
+    for device, message in held:
+        if sizes[device] >= PIECE_BYTES:
+            pieces[device].append([])
+            sizes[device] = 0
+        pieces[device][-1].append(message)
+        sizes[device] += message.size
+    connection.cursor().executemany(
+        "INSERT INTO overflow (device, size, messages) VALUES (%s, %s, %b)",
+        [
+            (device, sum(message.size for message in piece), msgspec.msgpack.encode(piece))
+            for device, its_pieces in pieces.items()
+            for piece in its_pieces
+        ],
+    )

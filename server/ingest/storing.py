@@ -1,0 +1,84 @@
+"""What ingest does with messages, apart from the broker that brings them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import datetime
+
+from packwatch.server.ingest.directory import Directory
+from packwatch.server.ingest.holding import Holding
+from packwatch.server.ingest.intake import Message
+from packwatch.server.ingest.overflow import Overflow
+from packwatch.server.ingest.receipts import Receipts
+from packwatch.server.ingest.sorting import Sorted, Sorter
+from packwatch.server.ingest.writer import write
+from packwatch.server.store.database import Driver
+
+
+class Ingest:
+    def __init__(self, *, joined: bool = False) -> None:
+        self._joined = joined
+        self.totals: Counter[str] = Counter()
+        self.receipts = Receipts()
+        self.directory = Directory(joined=joined)
+        self._overflow = Overflow()
+        self._sorter = Sorter(self.directory, self._overflow)
+        self._holding = Holding()
+        self._unstored: Sorted | None = None
+
+    @property
+    def is_retrying(self) -> bool:
+        return self._unstored is not None
+
+    @property
+    def has_overflow(self) -> bool:
+        return bool(self._overflow.held_bytes)
+
+    def store(
+        self, connection: Driver, messages: Sequence[Message], now: datetime, until_s: float | None = None
+    ) -> list[Message]:
+        """Commit what the messages hold, and return those, of this call or earlier ones, that may be acknowledged.
+
+        No message that arrived before `until_s`, by default now, may be still to come. After a database error, call
+        this again with the same messages: sorting has moved the decoders on, so its result is kept until committed.
+        """
+        if self._unstored is None:
+            self._overflow.recount(connection, now.timestamp())
+            self.directory.refresh(connection)
+            fresh = self._holding.without_repeats(messages)
+            self._unstored = self._sorter.sort(fresh, now.timestamp() if until_s is None else until_s)
+            # A user's broker may allow fewer messages in flight than a round has, and would never send the rest.
+            self._holding.add(messages, () if self._joined else self._unstored.senders)
+            self.totals.update(messages=len(messages))
+        return self._commit(connection, self._unstored, now)
+
+    def finish(self, connection: Driver, now: datetime) -> list[Message]:
+        """Before stopping: commit the readings that are still being assembled."""
+        self._unstored = self._sorter.finish()
+        self._holding.add((), ())
+        return self._commit(connection, self._unstored, now)
+
+    def catch_up(self, connection: Driver, now: datetime) -> None:
+        """Go through one piece of what has been held back."""
+        with connection.transaction():
+            batch = self._sorter.sort_held(*self._overflow.take(connection))
+            stored = write(connection, batch, now)
+        self._count(batch, stored, now)
+
+    def _commit(self, connection: Driver, batch: Sorted, now: datetime) -> list[Message]:
+        stored = 0
+        if not batch.is_empty:
+            with connection.transaction():
+                stored = write(connection, batch, now)
+        self._unstored = None
+        self._count(batch, stored, now)
+        return self._holding.release()
+
+    def _count(self, batch: Sorted, stored: int, now: datetime) -> None:
+        self.receipts.owe(batch.numbers, now)
+        self.totals.update(
+            readings=stored,
+            duplicates=len(batch.rows) - stored,
+            refused=batch.refused,
+            unclaimed=batch.unclaimed,
+            held_back=len(batch.held),
+        )
