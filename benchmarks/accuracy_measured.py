@@ -57,7 +57,8 @@ def main() -> None:
         moved = abs(np.diff(out[:, SOC_PCT]) - series.current_a[1:] * steps_s / 36 / capacity_ah)[steps_s <= UNBROKEN_S]
         sigmas = out[:-1, SOC_SIGMA_PCT][steps_s <= UNBROKEN_S]
         print(
-            f"{folder}: {np.isnan(out).sum()} NaN, capacity {report.capacity_ah:.0f} ± {report.capacity_sigma_ah:.0f} Ah, "
+            f"{folder}: {np.isnan(out).sum()} NaN, "
+            f"capacity {report.capacity_ah:.0f} ± {report.capacity_sigma_ah:.0f} Ah, "
             f"median sigma {np.median(sigmas):.1f}; {np.sum(moved > 3)} corrections above 3 points, "
             f"{np.sum((moved > 3) & (moved > 2 * sigmas))} of them beyond two sigma, the largest {moved.max():.1f}"
         )

@@ -27,6 +27,7 @@ OCV_SOC_PCT = (0, 0.5, 1, 2, 3, 4, 5, 6.5, 8, *(2.5 * step for step in range(4, 
 TABLE_SOC_PCT = (0, 3, 6, *range(10, 101, 5))
 TABLE_TEMPERATURE_C = (-30, -20, -10, 0, 10, 20, 30, 40, 50)
 
+_TIP_PCT = 7  # the distance from full at which the curves of real cells begin to draw together
 _ROOM_C = 25
 _KELVIN = 273.15
 # Arrhenius temperatures of the part of a resistance that is not metal, and that part's share at room temperature.
@@ -47,6 +48,7 @@ class _Chemistry:
     hysteresis_v: float
     level_sigma_v: float  # how far the curves of real cells lie above or below this one
     shift_sigma_pct: float  # and to either side of it, away from the ends
+    foot_pct: float = 6.0  # the SOC below which they draw together again
     charge_efficiency_pct: float = 100.0
 
 
@@ -62,6 +64,7 @@ _CHEMISTRIES = {
                25: 3.263, 30: 3.278, 35: 3.29, 40: 3.297, 50: 3.301, 60: 3.305, 65: 3.311, 70: 3.328, 75: 3.337,
                80: 3.339, 90: 3.343, 95: 3.348, 97: 3.356, 98: 3.368, 99: 3.405, 99.5: 3.45, 100: 3.52},
         ohm_ah=(0.06, 0.015, 0.025, 0.035), hysteresis_v=0.018, level_sigma_v=0.008, shift_sigma_pct=3,
+        foot_pct=14,
     ),
     "nmc": _Chemistry(
         source="A generic curve, drawn between those of an LG 18650HG2 (McMaster University) and a Samsung "
@@ -169,7 +172,9 @@ def _ocv(chemistry: _Chemistry) -> OcvCurve:
     soc_pct = np.array(OCV_SOC_PCT)
     voltage_v = np.interp(soc_pct, list(chemistry.ocv_v), list(chemistry.ocv_v.values()))
     # Full and empty are defined by their voltage, so there the curves of all cells meet.
-    shift_pct = np.minimum(chemistry.shift_sigma_pct, np.minimum(0.8 * soc_pct, 0.5 * (100 - soc_pct)))
+    shift_pct = chemistry.shift_sigma_pct * np.minimum(
+        1, np.minimum(soc_pct / chemistry.foot_pct, (100 - soc_pct) / _TIP_PCT)
+    )
     left_v, right_v = (np.interp(soc_pct + side * shift_pct, soc_pct, voltage_v) for side in (-1, 1))
     return ocv_on_grid(voltage_v, np.hypot(chemistry.level_sigma_v, (right_v - left_v) / 2))
 

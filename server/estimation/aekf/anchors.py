@@ -6,7 +6,7 @@ import numpy as np
 
 from packwatch.server.estimation.aekf import bank, circuit, gaussian
 from packwatch.server.estimation.aekf.compiling import Record, compiled
-from packwatch.server.estimation.aekf.model import HYSTERESIS, LIMIT_SOC, SERIES, TERMS, curve_at, soc_at
+from packwatch.server.estimation.aekf.model import HYSTERESIS, LIMIT_SOC, RC_8S, SERIES, TERMS, curve_at, soc_at
 from packwatch.server.estimation.aekf.state import (
     DAY_S,
     EMPTY,
@@ -28,7 +28,7 @@ _LARGEST_LAG = 0.02  # at room temperature, a charge at 0.4 C or a discharge at 
 _LIGHT_LAG = 0.004
 _LAG_BIAS = 0.5  # the share of the surface lag that an anchor is corrected for
 # Reaching the cut-off voltage means empty only under such a load and at such a temperature.
-_HEAVIEST_CUT_OFF_C = 1.5
+_HEAVIEST_CUT_OFF_C = 1.25
 _COLDEST_CUT_OFF_C = 10.0
 
 _LEAST_SHARE = 0.02
@@ -74,7 +74,8 @@ def _find_full(pack: Record, model: Record, highest_v: float, noise: float, lag:
 
 @compiled
 def _find_empty(pack: Record, model: Record, lowest_v: float, noise: float, lag: float) -> tuple[int, float, float]:
-    moderate = -pack.window.drive[SERIES] < _HEAVIEST_CUT_OFF_C and pack.circuit.temperature_c > _COLDEST_CUT_OFF_C
+    load_c = -min(pack.window.drive[SERIES], pack.window.drive[RC_8S])
+    moderate = load_c < _HEAVIEST_CUT_OFF_C and pack.circuit.temperature_c > _COLDEST_CUT_OFF_C
     if lowest_v <= model.empty_v and moderate:
         return EMPTY, 0.0, _EMPTY_SIGMA
     table = np.empty(TERMS)
@@ -94,7 +95,9 @@ def find(pack: Record, model: Record, lowest_v: float, highest_v: float) -> tupl
     kind, soc, sigma = _find_full(pack, model, highest_v, noise, lag)
     if kind == NO_ANCHOR:
         kind, soc, sigma = _find_empty(pack, model, lowest_v, noise, lag)
-    return kind if abs(lag) < _LARGEST_LAG else NO_ANCHOR, soc - _LAG_BIAS * lag * (soc > 0), math.hypot(sigma, lag)
+    # The cut-off is what empty means, so the lag does not shift it, and matters only as loads differ.
+    soc, sigma = (soc - _LAG_BIAS * lag, math.hypot(sigma, lag)) if soc > 0 else (soc, math.hypot(sigma, lag / 2))
+    return kind if abs(lag) < _LARGEST_LAG else NO_ANCHOR, soc, sigma
 
 
 @compiled

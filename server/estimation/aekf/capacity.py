@@ -17,7 +17,7 @@ _END_SIGMA = 0.008
 _SHIFT_PER_SCALE = 2.0  # the curve's sideways error at one place, over that of its whole scale
 _NEAR_EMPTY = 0.15
 _ABOVE_RATING_SIGMA = 0.03  # cells are often far below their rating, but seldom far above it
-_HEAVY_TAIL = 3.0
+_HEAVY_TAIL = 5.0
 _LEAST_DEPTH = 0.05
 
 

@@ -13,7 +13,7 @@ from packwatch.server.estimation.aekf import gaussian
 from packwatch.server.estimation.aekf.anchors import soc_range
 from packwatch.server.estimation.aekf.compiling import Record, compiled
 from packwatch.server.estimation.aekf.gaussian import clip
-from packwatch.server.estimation.aekf.model import SERIES, TERMS, curve_at, soc_at
+from packwatch.server.estimation.aekf.model import SERIES, STEEP_V, TERMS, curve_at, soc_at
 from packwatch.server.estimation.aekf.state import CELL_GAIN, CELL_LEAK, CELL_SLOTS, CELL_SOC, CELL_TAP, DAY_S, HOUR_S
 from packwatch.server.estimation.aekf.voltage import load_variance, overvoltage_v
 
@@ -35,10 +35,10 @@ _LEAST_SIGMA = 0.001
 _BOUND_SIGMA = 0.005
 _PLATEAU_V = 0.15  # a smaller slope is mostly the model's error, so readings there count for little
 _INDEPENDENT_TRAVEL = 0.05
-_INDEPENDENT_V = 0.04  # or this much voltage, which at a steep end is far less charge
+_INDEPENDENT_V = 0.015  # at a steep end, this much voltage
 _INDEPENDENT_S = 2 * HOUR_S
 _LEAST_SHARE = 0.05
-_BALANCING_SOC = 0.97  # a balancer may be at work while a cell is above this
+_BALANCING_SOC = 0.98  # a balancer may be at work while a cell is above this
 _OUTLIER_SIGMAS = 3.0
 _LEAST_USABLE = 0.05
 
@@ -116,7 +116,8 @@ def note_window(pack: Record, charge: float) -> None:
     window = pack.window
     pack.cell_charge += charge
     pack.cell_s += window.elapsed_s
-    per_travel = max(1 / _INDEPENDENT_TRAVEL, pack.circuit.ocv_slope_v / _INDEPENDENT_V)
+    slope_v = pack.circuit.ocv_slope_v
+    per_travel = slope_v / _INDEPENDENT_V if slope_v > STEEP_V else 1 / _INDEPENDENT_TRAVEL
     pack.cell_share = min(pack.cell_share + window.travel * per_travel + window.elapsed_s / _INDEPENDENT_S, 1.0)
 
 

@@ -86,12 +86,12 @@ def _extended_curve(profile: Profile) -> Floats:
 def tables_on_grid(profile: Profile) -> Floats:
     """The overvoltage tables as an array of (term, `TABLE_TEMPERATURES_C`, `TABLE_SOC`)."""
     given = profile.overvoltage
-    by_temperature = interpolation_weights(TABLE_TEMPERATURES_C, np.array(given.temperature_c))
-    by_soc = interpolation_weights(TABLE_SOC, np.array(given.soc_pct) / 100)
-    return np.einsum("ai,kij,bj->kab", by_temperature, np.array(given.tables), by_soc, optimize=True)  # type: ignore[no-any-return]
+    by_temperature = _interpolation_weights(TABLE_TEMPERATURES_C, np.array(given.temperature_c))
+    by_soc = _interpolation_weights(TABLE_SOC, np.array(given.soc_pct) / 100)
+    return np.asarray(by_temperature @ np.array(given.tables) @ by_soc.T)
 
 
-def interpolation_weights(points: Floats, knots: Floats) -> Floats:
+def _interpolation_weights(points: Floats, knots: Floats) -> Floats:
     """The matrix that takes values at the knots to values at the points."""
     return np.column_stack([np.interp(points, knots, unit) for unit in np.eye(len(knots))])
 

@@ -14,7 +14,7 @@ from packwatch.server.estimation.method import Pack
 _PULSE_S = 10.0
 _ANCHORS = {slots.GIVEN: "given", slots.FULL: "full", slots.EMPTY: "empty", slots.RESTED: "rest"}
 _CONFIDENT_SIGMA = 0.02
-_FLAT_SLOPE_V = 0.25
+_FLAT_SLOPE_V = 0.3
 _POOR_FIT = 4.0
 _RESOLUTION_C = 0.002  # a band below this is just the sensor's last digit
 _LEAK_PCT_PER_DAY = 0.1
@@ -81,7 +81,7 @@ def _mixture(record: Record, slot: int) -> tuple[float, float]:
 
 
 def _variances(beliefs: Record, slot: int) -> Floats:
-    return np.maximum(beliefs["cov"][:, slot * (slot + 3) // 2], 0.0)  # type: ignore[no-any-return]
+    return np.asarray(np.maximum(beliefs["cov"][:, slot * (slot + 3) // 2], 0.0))
 
 
 def _dead_band_c(record: Record) -> float | None:

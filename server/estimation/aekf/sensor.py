@@ -23,7 +23,7 @@ _IDLE_READINGS = 7
 _IDLE_RUNS = 4
 _WHITE = 0.6
 # Within how many times the noise an idle reading is taken for the offset, and its sigma. Standby loads only discharge.
-_IDLE_CHARGE, _IDLE_DISCHARGE = (2.5, 0.002), (1.4, 0.005)
+_IDLE_CHARGE, _IDLE_DISCHARGE = (2.5, 0.0015), (1.4, 0.005)
 
 LEAST_ACTIVITY_C = 0.05
 _LOAD_PERSISTS_S = 2 * HOUR_S  # how long an unseen load keeps its direction

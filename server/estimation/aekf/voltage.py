@@ -164,7 +164,7 @@ def _adapt_noise(pack: Record, surprise: float, share: float) -> None:
     change = share / _ADAPTING_SHARES * (min(surprise, _LARGEST_NOISE_FACTOR) - pack.noise_factor)
     pack.noise_factor = max(pack.noise_factor + change, 1.0)
     for index in range(HYPOTHESES):
-        if surprise > _LOST_SURPRISE:
+        if surprise > _LOST_SURPRISE and pack.circuit.ocv_slope_v < STEEP_V:
             gaussian.widen(pack.hypotheses[index], SOC, share * _LOST_SOC_SIGMA**2)
         for slot in range(SHIFT_ERROR, SLOTS):
             if gaussian.variance(pack.hypotheses[index], slot) < pack.noise_factor:

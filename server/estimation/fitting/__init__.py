@@ -21,7 +21,7 @@ _LEAST_RANGE = 0.1  # of SOC, for any fit
 _LEAST_LEARNING_RANGE = 0.3
 # Whoever fits logs usually knows their pack's capacity. A pack in the field may be of any age.
 _TESTED_RATING_SIGMA, _FIELD_RATING_SIGMA = 0.025, 0.1
-_WIDEST_CAPACITY_PCT = 30.0
+_LEAST_CAPACITY_PCT, _WIDEST_CAPACITY_PCT = 3.0, 30.0
 _HELD_BACK = 0.25
 _CLEARLY_BETTER = 0.9
 _LEARNED = "Learned from the pack's own history"
@@ -125,7 +125,7 @@ def _fit(
         )
     # A pack that is far from its rated capacity says so, or the filter would be slow to believe it.
     capacity_pct = round(
-        min(float(np.hypot(100 * _TESTED_RATING_SIGMA, 100 * np.hypot(gain - 1, label_sigma))), _WIDEST_CAPACITY_PCT), 1
+        min(float(np.hypot(_LEAST_CAPACITY_PCT, 100 * np.hypot(gain - 1, label_sigma))), _WIDEST_CAPACITY_PCT), 1
     )
     profile = regress(samples, pack.profile, label_sigma, capacity_pct)
     try:

@@ -43,11 +43,9 @@ class Replay:
         track, tables = self.track, tables_on_grid(self.pack.profile).transpose(1, 2, 0)
         row, warm = bracket(track.temperature_c, TABLE_TEMPERATURES_C)
         column, full = bracket(soc, TABLE_SOC)
-        values = (
-            tables[row + (warm > 0.5), column] * (1 - full[:, None])
-            + tables[row + (warm > 0.5), column + 1] * full[:, None]
-        )
-        values += (tables[row + 1, column] - tables[row, column]) * (warm - (warm > 0.5))[:, None]
+        warm, full = warm[:, None], full[:, None]
+        colder, warmer = (tables[r, column] * (1 - full) + tables[r, column + 1] * full for r in (row, row + 1))
+        values = colder * (1 - warm) + warmer * warm
         values[:, :RESISTANCES] *= self.beliefs["resistance"]["mean"][belief, :RESISTANCES]
         return np.asarray(values * track.drives)
 

@@ -125,13 +125,15 @@ def test_each_cell_s_capacity_and_resistance_are_told_apart():
     assert np.corrcoef([cell.resistance_ohm for cell in report.cells], pack.true_cells_resistance)[0, 1] > 0.95
 
 
-def test_balancing_wins_back_usable_capacity_but_does_not_raise_health():
+def test_balancing_wins_back_usable_capacity_and_health_never_counted_the_loss():
     settings = {"chemistry": "nmc", "imbalance_pct": 4, "load": Solar(daily_use_pct=65)}
-    uneven, *_ = simulated(20, balance_c=0, **settings)
+    uneven, _, _, pack = simulated(20, balance_c=0, **settings)
     balanced, *_ = simulated(20, balance_c=0.005, **settings)
     assert uneven.imbalance_loss_ah > 4 > 1.5 > balanced.imbalance_loss_ah
     assert uneven.soc_spread_pct > balanced.soc_spread_pct
-    assert balanced.soh_pct - uneven.soh_pct < uneven.capacity_sigma_ah < uneven.imbalance_loss_ah
+    true_pct = pack.true_cells_capacity_ah.min()
+    assert uneven.soh_pct == pytest.approx(true_pct, abs=2)
+    assert balanced.soh_pct == pytest.approx(true_pct, abs=2 * balanced.capacity_sigma_ah)
 
 
 def test_the_power_for_ten_seconds_takes_the_cell_to_its_limit():
