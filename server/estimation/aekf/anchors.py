@@ -101,6 +101,14 @@ def find(pack: Record, model: Record, lowest_v: float, highest_v: float) -> tupl
 
 
 @compiled
+def fits_median(pack: Record, model: Record, soc: float, median_v: float) -> bool:
+    """Whether the median cell's own voltage allows this SOC. One stray cell at its limit must not move the rest."""
+    load_v, hysteresis_v = overvoltage_v(pack, model, soc, np.empty(TERMS))
+    _, low, high = soc_range(model, median_v - load_v - hysteresis_v, load_variance(pack, model))
+    return low - _END_SOC < soc < high + _END_SOC
+
+
+@compiled
 def fade_credit(pack: Record) -> None:
     pack.anchor_credit *= math.exp(-pack.window.travel / _CREDIT_TRAVEL - pack.window.elapsed_s / _CREDIT_S)
     pack.headroom *= math.exp(-pack.window.elapsed_s / _HEADROOM_S)

@@ -117,7 +117,7 @@ def stress_v(pack: Record) -> float:
     total_v = SERIES_STRESS * abs(ohm_ah(pack, SERIES) * pack.circuit.drive[SERIES])
     for term in range(1, RESISTANCES):
         total_v += abs(ohm_ah(pack, term) * pack.circuit.drive[term])
-    return total_v
+    return float(total_v)
 
 
 @compiled

@@ -126,7 +126,7 @@ def _bridge(pack: Record, model: Record, pack_cells: Record, reading_c: float, g
     bridged_s = min(gap_s, _BRIDGED_S)
     if steady_c != 0:
         _count(pack, model, steady_c, bridged_s)
-    drift = sensor.unseen_variance((abs(after_c - before_c)) / 3, bridged_s)
+    drift = sensor.unseen_variance(after_c - before_c, bridged_s) / 9  # the change came at some unknown moment
     drift += sensor.unseen_variance(abs(steady_c), gap_s - bridged_s)
     jump = min(sensor.unseen_variance(max(sensor.usual_load_c(state), ends_c), gap_s), 1.0)
     stay = _STAY_PROBABILITY_IDLE if ends_c < _IDLE_C else _STAY_PROBABILITY_BUSY
@@ -186,8 +186,9 @@ def _correct(pack: Record, model: Record, pack_cells: Record) -> None:
         cells.correct(pack, model, pack_cells, median_v, highest_v, share)
     if share > 0:
         limiting = highest if kind == FULL else lowest
-        apart = pack_cells[limiting].belief.mean[CELL_SOC] if limiting >= 0 else 0.0
-        anchors.apply(pack, kind, soc - apart, sigma, share)
+        median_soc = soc - (pack_cells[limiting].belief.mean[CELL_SOC] if limiting >= 0 else 0.0)
+        if lowest == highest or anchors.fits_median(pack, model, median_soc, median_v):
+            anchors.apply(pack, kind, median_soc, sigma, share)
     voltage.correct(pack, model, median_v, kind == FULL)
     capacity.loosen_prior(pack, model)
     anchors.note_rest(pack, model)

@@ -118,6 +118,15 @@ def test_a_leaking_cell_stands_out_and_its_neighbours_do_not(chemistry):
     assert report.dead_band_a is None
 
 
+def test_one_cell_that_reads_empty_for_a_while_does_not_change_the_others_soc_or_the_health():
+    series = driven([(7200, -0.1)], 80, step_s=10)
+    cells_v = np.repeat(series.pack_v[:, None], 5, axis=1)
+    cells_v[400:420, 2] = 2.0
+    method, _ = follow(replace(series, cells_v=cells_v), Pack(ideal(), 1.0, 5))
+    assert method.report().cells[0].soc_pct == pytest.approx(60, abs=1)
+    assert method.soh_pct == pytest.approx(100, abs=3)
+
+
 def test_each_cell_s_capacity_and_resistance_are_told_apart():
     report, _, _, pack = simulated(6, chemistry="nmc", capacity_spread_pct=3, load=Vehicle(), period_s=20)
     assert report.weakest_cell == pack.true_cells_capacity_ah.argmin() + 1
