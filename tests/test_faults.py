@@ -32,7 +32,8 @@ def test_two_of_each_role_share_the_work_and_the_survivors_take_it_over(
 
         def readings_by(role):
             rows = db.execute(
-                "SELECT figures FROM heartbeats JOIN pg_stat_activity ON pid = backend_pid WHERE role = %s AND problem IS NULL",
+                "SELECT figures FROM heartbeats JOIN pg_stat_activity ON pid = backend_pid"
+                " WHERE role = %s AND problem IS NULL",
                 (role,),
             )
             return [figures.get("readings", 0) for (figures,) in rows]

@@ -5,10 +5,23 @@ With PACKWATCH_TEST_DATABASE_URL it runs on that server and Mosquitto, and else 
 
 import sys
 
-from benchmarks.scale import throughput
+from benchmarks.scale import faults, history, throughput
 from benchmarks.scale.rig import SET_UP
 
-PARTS = {part.__name__: part for part in (throughput.native, throughput.esphome, throughput.steady)}
+PARTS = {
+    part.__name__: part
+    for part in (
+        throughput.native,
+        throughput.esphome,
+        throughput.steady,
+        history.storage,
+        history.recompute,
+        history.chart,
+        faults.flood,
+        faults.storm,
+        faults.kills,
+    )
+}
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)

@@ -68,6 +68,9 @@ class NativeFleet:
     def next(self, now_s):
         seq, device = divmod(self.count, len(self._topics))
         self.count += 1
+        return self.reading(device, seq, now_s)
+
+    def reading(self, device, seq, now_s):
         body = self._bodies[device % PACKS][abs((seq + ROWS - 1) % (2 * ROWS - 2) - ROWS + 1)]
         if self.faulty.get(device):
             self.faulty[device] -= 1
@@ -107,10 +110,10 @@ class EsphomeFleet:
 class Generator:
     """Publishes for the whole fleet over one connection, with the server's own login."""
 
-    def __init__(self, account, fleet):
+    def __init__(self, account, fleet, client_id="load"):
         self.fleet, self._unacknowledged_bytes = fleet, 0
         self._socket = socket.create_connection((account.host, account.port))
-        self._socket.sendall(connect_packet("load", account.username, account.password))
+        self._socket.sendall(connect_packet(client_id, account.username, account.password))
         assert self._socket.recv(4) == b"\x20\x02\0\0"
 
     def send_up_to(self, count):

@@ -85,6 +85,11 @@ class Rig(ExitStack):
             )
             self.mosquitto.start()
 
+    def oldest_estimate_s(self, devices):
+        """The age of the stalest present state among the first so many devices."""
+        statement = "SELECT date_part('epoch', now() - min(reading_ts)) FROM device_status WHERE device <= %s"
+        return self.db.execute(statement, (devices,)).fetchone()[0]
+
     def total(self, role, name):
         """One of the running totals behind /metrics."""
         statement = "SELECT coalesce(sum((figures->>%s)::float8), 0) FROM heartbeats WHERE role = %s"

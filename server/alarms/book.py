@@ -36,8 +36,8 @@ CLEAR = f"""
     WHERE {THIS_ALARM}
 """
 MISSED = """
-    INSERT INTO alarms
-        (device, kind, subject, severity, peak_severity, cell, value, "limit", message, raised_at, cleared_at, notice_due_at)
+    INSERT INTO alarms (device, kind, subject, severity, peak_severity, cell, value, "limit", message,
+        raised_at, cleared_at, notice_due_at)
     SELECT %(device)s, %(kind)s, %(subject)s, %(severity)s, %(severity)s, %(cell)s, %(value)s, %(limit)s, %(message)s,
         %(at)s, %(cleared_at)s, %(due_at)s
     WHERE NOT EXISTS (

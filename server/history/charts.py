@@ -1,7 +1,9 @@
 """A device's past, thinned to a number of bins that each keep their lowest and highest value."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from itertools import chain
 
 import numpy as np
 
@@ -88,11 +90,18 @@ def _rollups(connection: Driver, device: Device, start: datetime, end: datetime,
     return Rows(
         np.array(time_s, dtype=np.float64) + width_s / 2,
         np.array(weight, dtype=np.float64),
-        columns.table(low, channels),
-        columns.table(high, channels),
-        columns.table(mean, channels + cells * device.cells),
+        _table(low, channels),
+        _table(high, channels),
+        _table(mean, channels + cells * device.cells),
         width_s,
     )
+
+
+def _table(rows: Sequence[Sequence[float | None] | None], width: int) -> Floats:
+    """Lists cut or padded to one width, with NaN for what is missing."""
+    padding = [None] * width
+    even = (row if row and len(row) == width else [*(row or ()), *padding][:width] for row in rows)
+    return np.array(list(chain.from_iterable(even)), dtype=np.float64).reshape(len(rows), width)
 
 
 def _raw(connection: Driver, device: Device, start: datetime, end: datetime) -> Rows:

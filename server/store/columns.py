@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from packwatch.devices.series import Floats, Series
 from packwatch.server.clock import from_unix
+from packwatch.server.store import arrays
 from packwatch.server.store.database import Driver, numbers
 
 POSTGRES_EPOCH_S = 946_684_800
@@ -21,7 +21,7 @@ EARLIEST_S, LATEST_S = 0.0, 2.0**33
 # The outer bounds repeat the inner ones as constants, so that the planner can leave out whole chunks.
 FETCH = """
     SELECT d.pk, date_part('epoch', r.ts), r.seq, r.current_a, r.pack_v, r.soc_pct,
-        r.charge_closed, r.discharge_closed, r.cells_mv, r.temps_centi_c, r.balancing, r.faults
+        r.charge_closed, r.discharge_closed, array_send(r.cells_mv), array_send(r.temps_centi_c), r.balancing, r.faults
     FROM unnest(%(devices)s::int[], %(after)s::float8[], %(until)s::float8[]) WITH ORDINALITY AS d (pk, after, until, n)
     CROSS JOIN LATERAL (
         SELECT * FROM readings
@@ -70,13 +70,13 @@ def fetch(connection: Driver, spans: Mapping[int, tuple[float, float]], cells: i
     device, time_s, seq, current_a, pack_v, soc_pct, charge, discharge, cells_mv, temps, balancing, faults = (
         zip(*rows, strict=True) if rows else [()] * 12
     )
-    probes_c = table(temps, max((len(row) for row in temps if row), default=1)) / 100
+    probes_c = arrays.decode(temps, max(arrays.longest(temps), 1), 100)
     present = np.count_nonzero(~np.isnan(probes_c), axis=1)
     series = Series.of(
         time_s,
         current_a=current_a,
         pack_v=pack_v,
-        cells_v=table(cells_mv, cells) / 1000,
+        cells_v=arrays.decode(cells_mv, cells, 1000),
         temperature_c=np.nansum(probes_c, axis=1) / np.where(present, present, np.nan),
         coldest_c=np.fmin.reduce(probes_c, axis=1),
         hottest_c=np.fmax.reduce(probes_c, axis=1),
@@ -84,13 +84,6 @@ def fetch(connection: Driver, spans: Mapping[int, tuple[float, float]], cells: i
     )
     relays = np.ascontiguousarray(np.array([charge, discharge], dtype=np.float64).T)
     return Batch(series, np.array(device, np.int64), np.array(seq, np.int64), relays, balancing, faults)
-
-
-def table(rows: Sequence[Sequence[float | None] | None], width: int) -> Floats:
-    """Lists cut or padded to one width, with NaN for what is missing."""
-    padding = [None] * width
-    even = (row if row and len(row) == width else [*(row or ()), *padding][:width] for row in rows)
-    return np.array(list(chain.from_iterable(even)), dtype=np.float64).reshape(len(rows), width)
 
 
 def timestamps(time_s: Floats) -> NDArray[np.int64]:

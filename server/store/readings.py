@@ -1,21 +1,19 @@
 """Writes readings, each exactly once."""
 
-import struct
 from collections.abc import Sequence
 from datetime import datetime
-from functools import cache
 from typing import Any
 
 from packwatch.devices.reading import Flag, Reading
 from packwatch.server.clock import from_unix
+from packwatch.server.store import arrays
 from packwatch.server.store.database import Driver, Lock
 from packwatch.server.store.work import SHARDS
 
 NO_NUMBER = -1
-SMALLINT_OID, NULL_ELEMENT = 21, b"\xff" * 4
 OUR_TIME = int(Flag.NO_TIME | Flag.BAD_TIME)
 
-# With the type that psycopg is to write each as. `_small_integers` has encoded the two long arrays already.
+# With the type that psycopg is to write each as. The two long arrays are encoded already.
 COLUMNS = {
     "ts": "timestamptz",
     "boot": "int8",
@@ -124,33 +122,12 @@ def to_row(device: int, reading: Reading, flags: int, redelivered: bool = False)
         flags,
         relays and relays.charge,
         relays and relays.discharge,
-        None if cells_v is None else _small_integers(cells_v, 1000),
-        None if temps_c is None else _small_integers(temps_c, 100),
+        None if cells_v is None else arrays.encode(cells_v, 1000),
+        None if temps_c is None else arrays.encode(temps_c, 100),
         reading.balancing,
         reading.faults,
         redelivered,
     )
-
-
-def _small_integers(values: list[float | None], scale: int) -> bytes:
-    """Scaled and rounded, as a binary `smallint[]`. psycopg's general code takes longer than all else for a reading."""
-    try:
-        fields = [2] * (2 * len(values))  # each element follows its size
-        fields[1::2] = [round(value * scale) for value in values]  # type: ignore[operator]
-        return _array_head(len(values), False) + _elements(len(values)).pack(*fields)
-    except TypeError:
-        elements = (NULL_ELEMENT if v is None else _elements(1).pack(2, round(v * scale)) for v in values)
-        return _array_head(len(values), True) + b"".join(elements)
-
-
-@cache
-def _array_head(length: int, has_nulls: bool) -> bytes:
-    return struct.pack("!5i", 1, has_nulls, SMALLINT_OID, length, 1)
-
-
-@cache
-def _elements(length: int) -> struct.Struct:
-    return struct.Struct("!" + "ih" * length)
 
 
 def store(connection: Driver, rows: Sequence[Row], now: datetime, *, live: bool = True) -> int:

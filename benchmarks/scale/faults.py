@@ -1,0 +1,113 @@
+"""Kills, a flood, and a whole fleet that reconnects at once."""
+
+import asyncio
+import multiprocessing
+import random
+import resource
+import time
+from contextlib import closing
+
+from benchmarks.scale.load import Generator, NativeFleet, connect_packet, publish_packet
+from benchmarks.scale.rig import Rig
+from tests.support.chaos import run_faults
+from tests.support.tools import wait_for
+
+
+def kills(count=100, seed=1):
+    """The long form of the test suite's check, which fails if anything is lost, repeated, different or untold."""
+    with Rig(1) as rig:
+        readings, alarms = run_faults(rig.server, rig.mosquitto, count, seed)
+    print(f"{count} kills: {readings:,} readings stored once, estimates as undisturbed, {alarms} alarms all notified")
+
+
+class _Flooder(NativeFleet):
+    """The last device, with arrays of `size` readings."""
+
+    def __init__(self, devices, size):
+        super().__init__(devices)
+        self._size = size
+
+    def next(self, now_s):
+        self.count += 1
+        row = b'{"ts":%.6f,' + self._bodies[0][0]
+        return self._topics[-1], b"[%b]" % b",".join(
+            row % (now_s + (self.count % 100 * self._size + n) * 1e-6) for n in range(self._size)
+        )
+
+
+def _flood(account, devices, size, rate, seconds):
+    generator, started_s = Generator(account, _Flooder(devices, size), "flood"), time.monotonic()
+    while (elapsed_s := time.monotonic() - started_s) < seconds:
+        generator.send_up_to(rate * elapsed_s)
+
+
+def flood(devices=1000, seconds=20):
+    """How old other packs' estimates get while one node floods. Each reports once a second."""
+    for size, rate in ((1, 0), (1, 5000), (500, 200)):
+        with (
+            Rig(devices + 1) as rig,
+            closing(Generator(rig.endpoints.broker.account, NativeFleet(devices))) as generator,
+        ):
+            arguments = (rig.endpoints.broker.account, devices + 1, size, rate, seconds)
+            flooder = multiprocessing.get_context("spawn").Process(target=_flood, args=arguments)
+            flooder.start()
+            started_s, ages_s = time.monotonic(), []
+            while flooder.is_alive():
+                generator.send_up_to(devices * (elapsed_s := time.monotonic() - started_s))
+                if elapsed_s > 5 + len(ages_s) / 2:
+                    ages_s.append(rig.oldest_estimate_s(devices))
+            flags = [problem["code"] for problem in rig.api.get(f"/devices/p{devices}").json()["problems"]]
+            print(f"{size * rate:,} readings/s in {rate:,} messages: others at most {max(ages_s):.1f} s old; {flags}")
+
+
+async def _node(rig, fleet, device, acknowledged, chance):
+    """Connect, send one reading and stay; after any failure, try again within five seconds."""
+    while True:
+        try:
+            async with asyncio.timeout(30):
+                reader, writer = await asyncio.open_connection("127.0.0.1", rig.server.node_port)
+                writer.write(connect_packet(f"p{device}", f"p{device}", rig.key))
+                if await reader.readexactly(4) != b"\x20\x02\0\0":
+                    raise ConnectionRefusedError
+                writer.write(publish_packet(*fleet.reading(device, len(acknowledged[device]), time.time()), 1))
+                await reader.readexactly(4)
+            acknowledged[device].append(time.monotonic())
+            await reader.read()
+        except (OSError, EOFError):
+            pass
+        await asyncio.sleep(chance.uniform(1, 5))
+
+
+async def _storm(rig):
+    fleet, chance, acknowledged = NativeFleet(rig.devices), random.Random(0), [[] for _ in range(rig.devices)]
+    tasks = [asyncio.create_task(_node(rig, fleet, device, acknowledged, chance)) for device in range(rig.devices)]
+    for round_, what in enumerate(("connect at once", "return after the broker is killed"), 1):
+        started_s = time.monotonic()
+        async with asyncio.timeout(300):
+            while min(map(len, acknowledged)) < round_:
+                await asyncio.sleep(0.5)
+        print(
+            f"{rig.devices:,} nodes, each with its own login, {what}: all in after {time.monotonic() - started_s:.0f} s"
+        )
+        await asyncio.to_thread(
+            wait_for, lambda count=round_ * rig.devices: rig.total("worker", "readings") >= count, 120
+        )
+        elapsed_s, broker_mb = time.monotonic() - started_s, rig.usage()[1]["broker"]
+        print(f"  every reading estimated after {elapsed_s:.0f} s; the broker holds {broker_mb:.0f} MB")
+        if round_ == 1:
+            new = {"id": "one-more", "chemistry": "lfp", "cells": 4, "capacity_ah": 100}
+            taken = rig.api.post("/devices", json=new).raise_for_status().elapsed
+            print(f"  enrolling one more takes {taken.total_seconds():.1f} s")
+            rig.processes()["broker"][0].kill()
+            if rig.mosquitto:
+                rig.mosquitto.process.wait()
+                rig.mosquitto.start()
+    for task in tasks:
+        task.cancel()
+
+
+def storm(devices=10_000):
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    with Rig(devices) as rig:
+        asyncio.run(_storm(rig))

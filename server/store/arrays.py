@@ -1,0 +1,56 @@
+"""`smallint[]` in PostgreSQL's binary form. With psycopg's general code, a reading's two arrays cost more than the rest."""
+
+import struct
+from collections.abc import Sequence
+from functools import cache, lru_cache
+
+import numpy as np
+
+from packwatch.devices.series import Floats
+
+SMALLINT_OID = 21
+HEAD_BYTES, LENGTH_AT = 20, 12  # dimensions, whether it has nulls, type, length, first index
+NULL = b"\xff" * 4  # in place of the size that comes before each element
+MISSING = -32768  # no stored value is this low
+
+
+def encode(values: list[float | None], scale: int) -> bytes:
+    """Multiplied by `scale`, and rounded."""
+    if None in values:
+        elements = (NULL if v is None else _elements(1).pack(2, round(v * scale)) for v in values)
+        return _head(len(values), has_nulls=True) + b"".join(elements)
+    fields = [2] * (2 * len(values))
+    fields[1::2] = [round(value * scale) for value in values]  # type: ignore[operator]
+    return _head(len(values)) + _elements(len(values)).pack(*fields)
+
+
+def longest(arrays: Sequence[bytes | None]) -> int:
+    return int.from_bytes(max((array[LENGTH_AT : LENGTH_AT + 4] for array in set(arrays) if array), default=b""))
+
+
+def decode(arrays: Sequence[bytes | None], width: int, scale: int) -> Floats:
+    """A row for each array, cut or padded to `width`, with NaN for what is missing."""
+    head = _head(width)
+    even = b"".join([array if array and array.startswith(head) else _evened(array, width) for array in arrays])
+    values = np.frombuffer(even, ">i2").reshape(len(arrays), HEAD_BYTES // 2 + 3 * width)[:, HEAD_BYTES // 2 + 2 :: 3]
+    return np.where(values == MISSING, np.nan, values / scale)
+
+
+@lru_cache(maxsize=1024)
+def _evened(array: bytes | None, width: int) -> bytes:
+    elements, at, missing = [], HEAD_BYTES, _elements(1).pack(2, MISSING)
+    while array and at < len(array) and len(elements) < width:
+        is_null = array.startswith(NULL, at)
+        elements.append(missing if is_null else array[at : at + len(missing)])
+        at += len(NULL if is_null else missing)
+    return _head(width) + b"".join(elements) + missing * (width - len(elements))
+
+
+@cache
+def _head(length: int, has_nulls: bool = False) -> bytes:
+    return struct.pack("!5i", 1, has_nulls, SMALLINT_OID, length, 1)
+
+
+@cache
+def _elements(length: int) -> struct.Struct:
+    return struct.Struct("!" + "ih" * length)
