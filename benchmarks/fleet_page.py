@@ -9,6 +9,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import psutil
+
 from packwatch.server.runtime.folder import DataFolder
 from packwatch.server.runtime.nats import EmbeddedNats
 from packwatch.server.runtime.network import LOOPBACK, free_port
@@ -52,6 +54,14 @@ def fill(bench: Bench) -> None:
     bench.db.execute("ANALYZE")
 
 
+def processor_s(bench: Bench) -> float:
+    """Used so far by this process and its database connections. Unlike the clock, it leaves out waiting for a core."""
+    backends = bench.db.execute(
+        "SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND backend_type = 'client backend'"
+    )
+    return time.process_time() + sum(sum(psutil.Process(pid).cpu_times()[:2]) for (pid,) in backends)
+
+
 def main() -> None:
     with ExitStack() as stack:
         folder = DataFolder(Path(stack.enter_context(tempfile.TemporaryDirectory())))
@@ -63,12 +73,13 @@ def main() -> None:
         fill(bench)
         print(bench.get("/fleet")["totals"]["states"])
         for page in PAGES:
-            times_ms = []
+            times_ms, before_s = [], processor_s(bench)
             for _ in range(RUNS):
                 start_s = time.perf_counter()
                 bench.api.get(f"http://testserver{page}").raise_for_status()
                 times_ms.append(1000 * (time.perf_counter() - start_s))
-            print(f"{page:24} median {statistics.median(times_ms):4.0f} ms, least {min(times_ms):4.0f} ms")
+            processor_ms = 1000 * (processor_s(bench) - before_s) / RUNS
+            print(f"{page:24} median {statistics.median(times_ms):4.0f} ms, processor time {processor_ms:4.0f} ms")
 
 
 if __name__ == "__main__":

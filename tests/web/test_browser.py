@@ -94,7 +94,7 @@ def test_a_zoom_fetches_the_detail_and_outlasts_a_refresh(bench, browse):
 
 def test_a_lost_connection_and_an_expired_login_are_obvious(bench, browse):
     page = browse()
-    page.goto("/")
+    page.goto("/alarms")
     banner = page.locator("#stale")
     page.context.set_offline(True)
     refresh(page)

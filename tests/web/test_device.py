@@ -4,29 +4,26 @@ import re
 import shlex
 from dataclasses import replace
 
-import pytest
-
 from packwatch.firmware_bridge.formats import FORMATS
 from packwatch.server.broker.joined import JoinedBroker
 from packwatch.server.discovery.models import Sighted
+from packwatch.server.learning.models import Fit
 from tests.support.bench import reading
 from tests.web.visitors import report, text_of
 
 TABS = ("", "/health", "/alarms", "/control", "/data", "/connection", "/settings")
 
 
-@pytest.mark.parametrize(
-    "fields",
-    [None, {"cells_v": None, "pack_v": 13.1, "current_a": None, "temps_c": None}, {"cells_v": [3.3, None, 3.3, None]}],
-    ids=["no reading", "voltage only", "missing cells"],
-)
-def test_every_tab_copes_with_sparse_readings(bench, visit, fields):
-    bench.enrol()
-    if fields:
-        report(bench, **fields)
+def test_every_tab_copes_with_sparse_readings(bench, visit):
+    for device in ("no-reading", "voltage-only", "missing-cells"):
+        bench.enrol(device, method="voltage" if device == "voltage-only" else "aekf")
+    report(bench, "voltage-only", cells_v=None, pack_v=13.1, current_a=None, temps_c=None)
+    report(bench, "missing-cells", cells_v=[3.3, None, 3.3, None])
     viewer = visit("viewer")
-    for tab in TABS:
-        assert not re.search(r"\bnan\b|\bNone\b(?! yet| refused| so far| has been)", viewer.read(f"/devices/shed{tab}"))
+    for device in bench.items("/devices"):
+        for path in (f"/devices/{device['id']}{tab}" for tab in TABS):
+            assert not re.search(r"\bnan\b|\bNone\b(?! yet| refused| so far| has been)", viewer.read(path)), path
+    assert "Compensators Not fitted yet" in viewer.read("/devices/voltage-only")
 
 
 def test_a_large_pack_names_the_cells_that_stand_out(bench, visit):
@@ -94,18 +91,16 @@ def test_a_downloaded_preset_can_be_uploaded_as_a_profile(bench, visit):
     assert bench.items("/profiles") == []
 
 
-@pytest.mark.parametrize("name", FORMATS)
-def test_every_firmware_can_be_enrolled_with_its_default_options(bench, visit, name):
+def test_every_firmware_can_be_enrolled_with_its_default_options(bench, visit):
     operator = visit("operator")
-    form = operator.get("/enrol", params={"format": name}).text
-    typed = re.findall(r'name="(option\.\w+)" type="\w+" value="([^"]*)"', form)
-    chosen = re.findall(r'<select name="(option\.\w+)".*?value="(\w+)" selected', form, re.DOTALL)
-    page = operator.submit(
-        "/enrol", id="van", chemistry="lfp", cells=4, capacity_ah=5, format=name, **dict(typed + chosen)
-    )
-    key = re.search(r'aria-label="the key">([^<]+)', page.text)[1]
-    assert page.text.count(key) > 1
-    assert bench.get("/devices/van")["format_options"] == {}
+    for name in FORMATS:
+        form = operator.get("/enrol", params={"format": name}).text
+        typed = re.findall(r'name="(option\.\w+)" type="\w+" value="([^"]*)"', form)
+        chosen = re.findall(r'<select name="(option\.\w+)".*?value="(\w+)" selected', form, re.DOTALL)
+        pack = {"id": f"van-{name}", "chemistry": "lfp", "cells": 4, "capacity_ah": 5, "format": name}
+        page = operator.submit("/enrol", **pack, **dict(typed + chosen)).text
+        assert page.count(re.search(r'aria-label="the key">([^<]+)', page)[1]) > 1, name
+        assert bench.get(f"/devices/van-{name}")["format_options"] == {}
 
 
 def test_a_list_enrols_all_its_packs_or_none(bench, visit):
@@ -127,3 +122,19 @@ def test_a_pack_seen_on_a_joined_broker_is_enrolled_in_one_step_and_gets_no_key(
     assert "No pack is waiting" in operator.read("/enrol")
     page = operator.read("/devices/jk-bms/connection")
     assert "16S LFP" in page and "own rules decide who may publish" in page and "Issue a new key" not in page
+
+
+def test_a_fit_shows_its_errors_and_is_rolled_back(bench, visit):
+    bench.enrol()
+    report(bench)
+    with bench.call() as call:
+        errors = {"error_before": 16.3, "error_after": 5.6, "error_unit": "mV"}
+        times = {"created_at": bench.now, "applies_after": bench.now}
+        profile = bench.get("/presets/lfp")
+        call.session.add(Fit(device=1, kind="profile", state="applied", profile=profile, note="", **errors, **times))
+    operator = visit("operator")
+    assert "Error 16.3 before, 5.6 mV after" in operator.read("/devices/shed/health")
+    operator.submit("/devices/shed/fits/1/rollback")
+    operator.submit("/devices/shed/fits")
+    page = operator.read("/devices/shed/health")
+    assert "Profile Rolled back" in page and "A fit has been asked for" in page

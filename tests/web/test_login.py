@@ -1,7 +1,5 @@
 import re
 
-import pytest
-
 from packwatch.server.access import logins, users
 from packwatch.server.api.context import LOGIN_COOKIE
 from packwatch.web.app import PAGES
@@ -32,12 +30,12 @@ def test_every_form_needs_the_csrf_token(bench, visit):
         assert admin.post(path, data={"csrf_token": "guess"}).status_code == 403, path
 
 
-@pytest.mark.parametrize("scheme", ["http", "https"])
-def test_the_cookie_is_hidden_from_scripts_and_other_sites(bench, visit, scheme):
+def test_the_cookie_is_hidden_from_scripts_and_other_sites(bench, visit):
     visit()
-    cookie = Visitor(bench.app, f"{scheme}://testserver").log_in("admin").headers["set-cookie"]
-    assert "HttpOnly" in cookie and "SameSite=lax" in cookie
-    assert ("Secure" in cookie) == (scheme == "https")
+    for scheme in ("http", "https"):
+        cookie = Visitor(bench.app, f"{scheme}://testserver").log_in("admin").headers["set-cookie"]
+        assert "HttpOnly" in cookie and "SameSite=lax" in cookie
+        assert ("Secure" in cookie) == (scheme == "https")
 
 
 def test_a_login_leads_back_to_our_own_pages_only(bench, visit):

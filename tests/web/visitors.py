@@ -19,7 +19,7 @@ class Visitor(TestClient):
     def __init__(self, app, url="http://testserver"):
         super().__init__(app, url, follow_redirects=False)
 
-    def csrf_token(self, path="/"):
+    def csrf_token(self, path):
         return re.search(r'name="csrf_token" value="([^"]+)"', self.get(path).text)[1]
 
     def log_in(self, name, password=PASSWORD, **more):
@@ -28,7 +28,7 @@ class Visitor(TestClient):
 
     def submit(self, path, /, files=None, **fields):
         """Send a form as htmx does."""
-        fields["csrf_token"] = self.csrf_token()
+        fields["csrf_token"] = self.csrf_token("/account")
         return self.post(path, data=fields, files=files, headers={"HX-Request": "true"})
 
     def read(self, path, **params):
