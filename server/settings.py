@@ -45,6 +45,7 @@ class Settings(BaseSettings):
     trusted_proxies: str = ""
     keep_readings_days: Annotated[int, Field(ge=0, le=36_500)] = 0  # 0 keeps them all
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["text", "json"] = "text"
 
     def __init__(self, **values: Any) -> None:
         """Values given here win over the environment; None stands for an option that was left out."""
@@ -67,10 +68,10 @@ class Settings(BaseSettings):
         except ValueError:
             raise ValueError("should be IP addresses or networks, such as 127.0.0.1,172.18.0.0/16") from None
 
-    @field_validator("log_level", mode="before")
+    @field_validator("log_level", "log_format", mode="before")
     @classmethod
-    def _ignore_case(cls, level: object) -> object:
-        return level.lower() if isinstance(level, str) else level
+    def _ignore_case(cls, word: object) -> object:
+        return word.lower() if isinstance(word, str) else word
 
     @field_validator("database_url")
     @classmethod

@@ -14,6 +14,7 @@ from typing import IO, Any
 
 from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import POLL_S, DataFolder, try_lock
+from packwatch.server.runtime.logs import Repeats
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ READY_TIMEOUT_S = 300.0
 # Longer than the watchdog's patience.
 PREDECESSOR_TIMEOUT_S = 15.0
 KEPT_LINES = 5
+REPEAT_AFTER_S = 600.0
 
 # Its input is a pipe from us, which the kernel closes however we end. Then it asks the child to stop, and after five
 # seconds insists. Unlike Linux's parent-death signal, this works on every Unix and whichever thread started the child.
@@ -41,6 +43,8 @@ class Child(ABC):
     stop_signal = signal.SIGTERM
     # If set, the child's output goes to our log: matching lines as warnings, the rest at the debug level.
     trouble: re.Pattern[str] | None = None
+    # Lines that others can cause at any rate. For each text that this matches, one is logged in `REPEAT_AFTER_S`.
+    repetitive: re.Pattern[str] | None = None
 
     def __init__(self, name: str, folder: DataFolder) -> None:
         self.name = name
@@ -150,11 +154,14 @@ class Child(ABC):
         return StartError("\n  ".join([f"the {self.name} did not start:", *self._last_lines]))
 
     def _relay(self, output: IO[str]) -> None:
+        repeats = Repeats(REPEAT_AFTER_S)
         with output:
             for line in map(str.rstrip, output):
                 self._last_lines.append(line)
                 is_trouble = self._ready and self.trouble and self.trouble.search(line)
-                log.log(logging.WARNING if is_trouble else logging.DEBUG, "%s: %s", self.name, line)
+                kind = self.repetitive.search(line) if self.repetitive else None
+                if shown := repeats.admit(kind[0], line, time.monotonic()) if kind else line:
+                    log.log(logging.WARNING if is_trouble else logging.DEBUG, "%s: %s", self.name, shown)
 
 
 def stop_together(children: Iterable[Child]) -> None:

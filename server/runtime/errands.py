@@ -31,7 +31,8 @@ def run_errand(name: str, job: Callable[[Engine, Clock], None]) -> None:
     database_url = sys.stdin.readline().strip()
     threading.Thread(target=_end_with_sender, daemon=True).start()
     os.nice(NICENESS)
-    set_up_logging(Settings().log_level, name)
+    settings = Settings()
+    set_up_logging(settings.log_level, name, settings.log_format)
     try:
         job(open_engine(database_url), system_clock)
     except DATABASE_ERRORS as error:

@@ -37,6 +37,10 @@ def embedded_broker(
 
 class EmbeddedNats(Child):
     trouble = re.compile(r"\[(WRN|ERR|FTL)\]")
+    repetitive = re.compile(
+        r"Publish Violation|Subscription Violation|authentication error|Authentication Timeout|TLS handshake error"
+        r"|unable to connect(?!: authentication)|Replacing old client"
+    )
 
     def __init__(self, folder: DataFolder, host: str, port: int, tls_files: tuple[Path, Path] | None = None) -> None:
         """`tls_files` are the certificate and its key."""

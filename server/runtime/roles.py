@@ -39,7 +39,7 @@ def run_role(role: Role, settings: Settings) -> None:
     from packwatch.server.runtime.endpoints import open_endpoints
     from packwatch.server.runtime.tls import check_certificate
 
-    set_up_logging(settings.log_level, role)
+    set_up_logging(settings.log_level, role, settings.log_format)
     if role is Role.WEB:
         check_certificate(settings, system_clock())
         require_free_port(settings.host, settings.http_port, "--http-port")

@@ -57,7 +57,7 @@ def run_server(
     same settings in its environment. `prepare` is called when the database and the broker are up and no role is yet;
     `on_ready` with the server's address, once /readyz answers 200.
     """
-    set_up_logging(settings.log_level, "serve")
+    set_up_logging(settings.log_level, "serve", settings.log_format)
     # Starting can take long, as when the database recovers, so until the roles run a signal interrupts it.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, signal.default_int_handler)
