@@ -1,5 +1,6 @@
 """Ingest and worker processes say here that they work, or why they do not."""
 
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -13,6 +14,8 @@ BEAT_EVERY = timedelta(seconds=1)
 SILENT_AFTER = timedelta(seconds=30)
 CANNOT_STORE = "cannot store readings"  # how ingest's problem begins when it is not with the broker
 LISTENING_SINCE = "listening_since_s"  # among ingest's figures: since when it has been able to take and store readings
+PROCESS = "process"  # among all figures: a number that a process keeps through its reconnections
+_THIS_PROCESS = secrets.randbits(32)
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Pulse:
             ON CONFLICT (backend_pid) DO UPDATE
             SET role = excluded.role, at = excluded.at, problem = excluded.problem, figures = excluded.figures
             """,
-            (self._role, now, problem, Jsonb(dict(figures))),
+            (self._role, now, problem, Jsonb({PROCESS: _THIS_PROCESS, **figures})),
         )
 
 
