@@ -14,6 +14,9 @@ x-packwatch: &packwatch
     PACKWATCH_TRUSTED_PROXIES: ${TRUSTED_PROXIES:-}
     PACKWATCH_NODE_MQTT_HOST: ${NODE_MQTT_HOST:-0.0.0.0}
     PACKWATCH_NODE_MQTT_PORT: ${MQTT_PORT:-1883}
+    PACKWATCH_KEEP_READINGS_DAYS: ${KEEP_READINGS_DAYS:-0}
+    PACKWATCH_LOG_LEVEL: ${LOG_LEVEL:-info}
+    PACKWATCH_LOG_FORMAT: ${LOG_FORMAT:-text}
   depends_on:
     database: {condition: service_healthy}
     broker: {condition: service_healthy}
@@ -24,6 +27,8 @@ services:
     restart: unless-stopped
     stop_grace_period: 60s
     shm_size: 256mb
+    # The image sizes this by the machine's memory, down to 25, which is too few for several of each role.
+    command: [postgres, -c, max_connections=200]
     environment:
       POSTGRES_USER: packwatch
       POSTGRES_PASSWORD: ${DATABASE_PASSWORD:?see docs/deployment.md}
@@ -82,7 +87,7 @@ services:
     command: [serve, --role, worker]
     healthcheck: {test: [CMD, packwatch, healthcheck, worker]}
 
-  # The image's health check asks /readyz.
+  # The image's health check asks /readyz. To scale it, make HTTP_PORT a range: each container takes one port of it.
   web:
     <<: *packwatch
     command: [serve, --role, web]
