@@ -63,6 +63,7 @@ def flood(devices=1000, seconds=20):
 async def _node(rig, fleet, device, acknowledged, chance):
     """Connect, send one reading and stay; after any failure, try again within five seconds."""
     while True:
+        writer = None
         try:
             async with asyncio.timeout(30):
                 reader, writer = await asyncio.open_connection("127.0.0.1", rig.server.node_port)
@@ -75,6 +76,9 @@ async def _node(rig, fleet, device, acknowledged, chance):
             await reader.read()
         except (OSError, EOFError):
             pass
+        finally:
+            if writer:
+                writer.transport.abort()
         await asyncio.sleep(chance.uniform(1, 5))
 
 

@@ -1,4 +1,4 @@
-"""`smallint[]` in PostgreSQL's binary form. With psycopg's general code, a reading's two arrays cost more than the rest."""
+"""`smallint[]` in PostgreSQL's binary form. psycopg's general code would cost more than the rest of a reading."""
 
 import struct
 from collections.abc import Sequence
