@@ -39,14 +39,14 @@ def restore_backup(session: Session, path: Path, on_table: Callable[[str], None]
             for table in manifest.tables:
                 on_table(table.name)
                 _restore_table(connection, archive, table)
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, NotImplementedError, RuntimeError) as error:
+        for name, value in manifest.sequences.items():
+            connection.execute("SELECT setval(quote_ident(%s)::regclass, %s)", (name, value))
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError) as error:
         raise BackupError(f"{path} is not a backup, or is damaged: {error}") from None
     except (psycopg.DataError, psycopg.IntegrityError, psycopg.ProgrammingError) as error:
         raise BackupError(f"{path} cannot be restored: {describe(error)}") from None
     except OSError as error:
-        raise BackupError(f"cannot read {path}: {error.strerror}") from None
-    for name, value in manifest.sequences.items():
-        connection.execute("SELECT setval(quote_ident(%s)::regclass, %s)", (name, value))
+        raise BackupError(f"cannot read {path}: {error.strerror or error}") from None
     upgrade(session)
     # A command that was under way when the backup was made has had its time.
     connection.execute("UPDATE commands SET state = 'expired', ended_at = expires_at WHERE ended_at IS NULL")

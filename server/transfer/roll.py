@@ -15,6 +15,8 @@ from packwatch.server.schema import checked
 
 REQUIRED = ("id", "chemistry", "cells", "capacity_ah")
 TEXTS = ("id", "name", "site", "topic_prefix")  # kept as they are; all else is a number or a lower-case word
+# Ignored. Any other unknown heading is refused, since it may be a misspelt setting.
+REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
 SEPARATORS = ",;\t|"
 TITLE_LINES = 20
 THOUSANDS_OR_DECIMAL = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
@@ -26,7 +28,7 @@ def read_roll(content: bytes, encoding: str | None = None) -> list[NewDevice]:
     separator, rows = _rows(data, encoding)
     line, headings = next(rows)
     names = [_field_name(heading) for heading in headings]
-    for name in filter(None, names):
+    for name in (name for name in names if name and name not in REMARKS):
         if name not in NewDevice.model_fields or names.count(name) > 1:
             why = "stands twice" if name in NewDevice.model_fields else "is no setting of a device"
             raise Invalid(f"line {line}: the heading {shown(name)} {why}")
@@ -93,7 +95,7 @@ def _device(names: list[str], values: list[str], separator: str) -> NewDevice:
     for name, value in zip(padded, values, strict=False):
         if value and not name:
             raise Invalid(f"{shown(value)} stands under no heading")
-        if value:
+        if value and name not in REMARKS:
             fields[name] = value if name in TEXTS else _setting(name, value, separator)
     return checked(NewDevice, fields)
 

@@ -63,6 +63,8 @@ def test_nothing_is_overwritten_unasked_and_a_bad_file_changes_nothing(bench, ba
         (cut_short, "damaged"),
         (backup.with_name("absent"), "cannot read"),
         (newer, "newer Packwatch"),
+        (rewritten(backup, "manifest.json", lambda text: text.replace(b"devices", b"dev\xffices")), "damaged"),
+        (rewritten(backup, "manifest.json", lambda text: text.replace(b"_seq", b"_lost")), "cannot be restored"),
         (rewritten(backup, "tables/readings.copy", lambda rows: rows.partition(b"\n")[2]), "3 rows of 4"),
         (rewritten(backup, "tables/readings.copy", lambda rows: b"x" + rows), "cannot be restored"),
     ]:
