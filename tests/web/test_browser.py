@@ -58,6 +58,7 @@ def test_a_refresh_keeps_focus_text_and_scroll_and_filters_go_into_the_address(b
     page.wait_for_url(re.compile("q=pack&"))
     search.evaluate("input => { input.value = 'pack-2'; scrollTo(0, 300); }")  # typed, and not yet sent
     bench.enrol("pack-30")
+    page.evaluate("htmx.trigger('#page', 'refresh'); htmx.trigger('#page', 'refresh')")  # these two overlap
     refresh(page)
     expect(page.locator(".packs tbody tr")).to_have_count(31)
     expect(search).to_be_focused()
