@@ -94,8 +94,10 @@ def _vet_list(
     sentinels: frozenset[float],
     doubts: list[Doubt],
 ) -> None:
-    for index, value in enumerate(values or ()):
-        if values and value is not None and (not low <= value <= high or value in sentinels):
+    if not values:
+        return
+    for index, value in enumerate(values):
+        if value is not None and (not low <= value <= high or value in sentinels):
             values[index] = _vetted(f"{name} number {index + 1}", value, low, high, sentinels, doubts)
 
 

@@ -5,6 +5,8 @@ import multiprocessing
 from contextlib import ExitStack, closing
 
 import psycopg
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
 
 from benchmarks.scale.load import Generator, saturate
 from benchmarks.scale.rig import new_broker
@@ -13,7 +15,10 @@ BACKLOG = 12_000
 
 
 def _subscribe(broker, topic, database_url, count, ready):
-    client = broker.connect("baseline", durable=True)
+    account = broker.account
+    client = Client(CallbackAPIVersion.VERSION2, "baseline", clean_session=False, manual_ack=True)
+    client.username_pw_set(account.username, account.password)
+    client.connect(account.host, account.port)
     database = psycopg.connect(database_url) if database_url else None
 
     def on_message(_client, _userdata, message):

@@ -5,9 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
-from paho.mqtt.client import Client
-
 from packwatch.devices.errors import PackwatchError
+from packwatch.server.broker.batching import BatchingClient
 
 if TYPE_CHECKING:
     from packwatch.server.broker.client import ServerAccount
@@ -99,7 +98,7 @@ class Broker(Protocol):
         The caller keeps other changes of keys out from when it reads the list until this returns.
         """
 
-    def connect(self, name: str, *, durable: bool) -> Client:
+    def connect(self, name: str, *, durable: bool) -> BatchingClient:
         """A client with the server's own login, which connects and reconnects once its loop is started.
 
         A durable client resumes the session of that name, for which the broker queues messages, and acknowledges by

@@ -6,10 +6,10 @@ import ssl
 from dataclasses import dataclass, field
 from urllib.parse import unquote, urlsplit
 
-from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from packwatch.server.broker.base import IN_FLIGHT_MESSAGES, SERVER_USER
+from packwatch.server.broker.batching import BatchingClient
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 KEEPALIVE_S = 30
@@ -25,11 +25,11 @@ class ServerAccount:
     tls_context: ssl.SSLContext | None = None
     session_secret: str | None = field(default=None, repr=False)
 
-    def client(self, name: str, *, durable: bool) -> Client:
+    def client(self, name: str, *, durable: bool) -> BatchingClient:
         # Whoever knows a session's id can throw its client off and wipe its queue, so the id is as secret as the
         # password or the secret that it is derived from.
         secret = hmac.new((self.session_secret or self.password).encode(), name.encode(), "sha256").hexdigest()[:32]
-        client = Client(
+        client = BatchingClient(
             CallbackAPIVersion.VERSION2,
             client_id=f"{SERVER_USER}-{name}-{secret if durable else secrets.token_hex(16)}",
             clean_session=not durable,

@@ -3,9 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from paho.mqtt.client import Client
-
 from packwatch.server.broker.base import JOINED, Login
+from packwatch.server.broker.batching import BatchingClient
 from packwatch.server.broker.client import ServerAccount
 from packwatch.server.broker.probe import Probe
 
@@ -27,7 +26,7 @@ class JoinedBroker:
     def reconcile(self, logins: Iterable[Login]) -> list[str]:
         return []
 
-    def connect(self, name: str, *, durable: bool) -> Client:
+    def connect(self, name: str, *, durable: bool) -> BatchingClient:
         return self.account.client(name, durable=durable)
 
     def check(self) -> None:

@@ -8,9 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from paho.mqtt.client import Client
-
 from packwatch.server.broker.base import BrokerError, Login, is_login_name
+from packwatch.server.broker.batching import BatchingClient
 from packwatch.server.broker.client import ServerAccount
 from packwatch.server.broker.dynsec import (
     CONTROL_TOPIC,
@@ -74,7 +73,7 @@ class MosquittoBroker:
             control.apply(unwanted + [commands for commands in changes.values() if commands])
         return [device_id for device_id, commands in changes.items() if commands is None]
 
-    def connect(self, name: str, *, durable: bool) -> Client:
+    def connect(self, name: str, *, durable: bool) -> BatchingClient:
         return self.account.client(name, durable=durable)
 
     def check(self) -> None:

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from paho.mqtt.client import Client
-
 from packwatch.server.broker.base import SERVER_USER, BrokerError, Login
+from packwatch.server.broker.batching import BatchingClient
 from packwatch.server.broker.client import ServerAccount
 from packwatch.server.broker.files import locked, write_private
 from packwatch.server.broker.keys import hash_key, parse_hash, sort_out_damaged
@@ -52,7 +51,7 @@ class NatsBroker:
         self._change(lambda _: {login.device_id: _device_user(login) for login in usable})
         return damaged
 
-    def connect(self, name: str, *, durable: bool) -> Client:
+    def connect(self, name: str, *, durable: bool) -> BatchingClient:
         return self.account.client(name, durable=durable)
 
     def write_accounts(self) -> None:

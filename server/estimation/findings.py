@@ -48,7 +48,7 @@ def diagnose(
         findings.append(
             Finding(
                 "current_offset",
-                f"The current reads {abs(offset_a):.2g} ± {offset_sigma_a:.1g} A too {way}.",
+                f"The current reads {abs(offset_a):.2g} ± {2 * offset_sigma_a:.1g} A too {way}.",
                 "The estimate already allows for this. Store it to correct the charts and the plain count too.",
                 {"current_offset_a": round(calibration.current_offset_a - offset_a, 4)},
             )

@@ -46,13 +46,12 @@ class Link:
     def acknowledge(self, messages: Iterable[Message]) -> None:
         """Those that came by another link or an earlier connection are passed over, and will come again."""
         with self._connection_lock:
-            for message in messages:
-                if message.packet_id and message.connection == self._connection:
-                    self.client.ack(message.packet_id, 1)
+            connection = self._connection
+            self.client.ack_all(m.packet_id for m in messages if m.packet_id and m.connection == connection)
         # Mosquitto sends what was skipped again only on a new connection.
-        if self._skipping and self._intake.is_empty and isinstance(connection := self.client.socket(), socket.socket):
+        if self._skipping and self._intake.is_empty and isinstance(link := self.client.socket(), socket.socket):
             with suppress(OSError):
-                connection.shutdown(socket.SHUT_RD)
+                link.shutdown(socket.SHUT_RD)
 
     def is_done(self, quiet_since_s: float) -> bool:
         """Whether it is subscribed to nothing, and the broker has had nothing more for it since then."""

@@ -16,11 +16,12 @@ MISSING = -32768  # no stored value is this low
 
 def encode(values: list[float | None], scale: int) -> bytes:
     """Multiplied by `scale`, and rounded."""
-    if None in values:
+    fields = [2] * (2 * len(values))
+    try:
+        fields[1::2] = [round(value * scale) for value in values]  # type: ignore[operator]
+    except TypeError:  # quicker than looking for a None first
         elements = (NULL if v is None else _elements(1).pack(2, round(v * scale)) for v in values)
         return _head(len(values), has_nulls=True) + b"".join(elements)
-    fields = [2] * (2 * len(values))
-    fields[1::2] = [round(value * scale) for value in values]  # type: ignore[operator]
     return _head(len(values)) + _elements(len(values)).pack(*fields)
 
 
@@ -38,7 +39,8 @@ def decode(arrays: Sequence[bytes | None], width: int, scale: int) -> Floats:
 
 @lru_cache(maxsize=1024)
 def _evened(array: bytes | None, width: int) -> bytes:
-    elements, at, missing = [], HEAD_BYTES, _elements(1).pack(2, MISSING)
+    elements: list[bytes] = []
+    at, missing = HEAD_BYTES, _elements(1).pack(2, MISSING)
     while array and at < len(array) and len(elements) < width:
         is_null = array.startswith(NULL, at)
         elements.append(missing if is_null else array[at : at + len(missing)])

@@ -17,8 +17,11 @@ DATABASE_ERRORS = (psycopg.Error, DBAPIError)
 CONNECT_TIMEOUT_S = 5
 APPLICATION = "packwatch"
 
+# Both ends give up on a machine that has vanished after 30 s, which frees its locks for the others.
+KEEPALIVES: dict[str, Any] = {"keepalives_idle": 10, "keepalives_interval": 5, "keepalives_count": 4}
 SESSION_SETTINGS = """
     SET TimeZone = 'UTC';
+    SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 4;
     SET jit = off;  -- compiling costs more than any of our statements takes
     SET timescaledb.max_tuples_decompressed_per_dml_transaction = 0  -- a recomputation may rewrite old chunks
 """
@@ -54,7 +57,9 @@ class Model(DeclarativeBase):
 
 
 def connect(database_url: str) -> Driver:
-    connection = psycopg.connect(database_url, connect_timeout=CONNECT_TIMEOUT_S, application_name=APPLICATION)
+    connection = psycopg.connect(
+        database_url, connect_timeout=CONNECT_TIMEOUT_S, application_name=APPLICATION, **KEEPALIVES
+    )
     connection.execute(SESSION_SETTINGS)
     connection.commit()
     return connection

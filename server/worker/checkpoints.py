@@ -13,6 +13,7 @@ from packwatch.server.store.database import Driver
 from packwatch.server.worker.tracker import Setup, Tracker
 
 EVERY_ROWS = 300
+MAX_AT_ONCE = 100  # a fleet that started together falls due together, and the rest can wait for a later pass
 EVERY_S = 6 * 3600.0  # for a slow node, so that retention finds one
 # Raise this when a slot of any state changes its meaning. Older checkpoints are then passed over, and history replayed.
 STATE_VERSION = 1

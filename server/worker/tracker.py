@@ -77,6 +77,8 @@ class Tracker:
 
     def estimate(self, sheet: Sheet, start: int, stop: int) -> None:
         time_s, fits = sheet.series.time_s, self._setup.fits
+        if self.saved_s == -math.inf:  # counted from its first reading, so that a new fleet is not saved all at once
+            self.saved_s = time_s.item(start)
         self.cursor_s = time_s.item(stop - 1)
         self.unsaved_rows += stop - start
         while self._fits_passed < len(fits) and fits[self._fits_passed][0] < self.cursor_s:

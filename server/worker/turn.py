@@ -115,7 +115,7 @@ class Turn:
             if job.from_s <= min(followed.newest_s, tracker.cursor_s):
                 replaced[pk] = (max(job.from_s, time_s.item(start)), tracker.cursor_s)
             closed += [(pk, bucket) for bucket in tracker.tally(time_s, rows, start, stop)]
-            if checkpoints.is_due(tracker):
+            if checkpoints.is_due(tracker) and len(due) < checkpoints.MAX_AT_ONCE:
                 due[pk] = tracker
         wanted = time_s >= from_s
         self.readings += int(wanted.sum())
