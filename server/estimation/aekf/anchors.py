@@ -23,6 +23,7 @@ from packwatch.server.estimation.aekf.state import (
 from packwatch.server.estimation.aekf.voltage import ARRIVED_SIGMA, load_variance, overvoltage_v, surface_lag
 
 _END_SOC = 0.06  # a cell that is surely this near an end anchors the pack
+_FOOT_SOC = 0.08  # the same at empty, where the curves of real cells lie further apart
 _FULL_SIGMA, _EMPTY_SIGMA = 0.003, 0.005
 _LARGEST_LAG = 0.02  # at room temperature, a charge at 0.4 C or a discharge at 2 C
 _LIGHT_LAG = 0.004
@@ -81,7 +82,7 @@ def _find_empty(pack: Record, model: Record, lowest_v: float, noise: float, lag:
     table = np.empty(TERMS)
     load_v, _ = overvoltage_v(pack, model, _END_SOC, table)
     soc, low, high = soc_range(model, lowest_v - load_v + table[HYSTERESIS], noise)
-    is_empty = high < _END_SOC and abs(lag) < _LIGHT_LAG
+    is_empty = high < _FOOT_SOC and abs(lag) < _LIGHT_LAG
     return EMPTY if is_empty else NO_ANCHOR, soc, math.hypot((high - low) / 4, _EMPTY_SIGMA)
 
 

@@ -123,14 +123,35 @@ def take_back(pack: Record, slot: int, before: tuple[float, float], share: float
 @compiled
 def summarise(pack: Record) -> float:
     """Bring the summary up to date. Returns the share of the SOC's variance that lies within hypotheses."""
-    summary, within = pack.summary, 0.0
+    origin = pack.hypotheses[0].mean[SOC]
+    shift = square = within = offset_c = gain = after_discharge = after_charge = 0.0
     for index in range(HYPOTHESES):
-        within += math.exp(pack.log_weights[index]) * gaussian.variance(pack.hypotheses[index], SOC)
-    summary.soc, summary.soc_variance = moments(pack, SOC)
-    summary.offset_c, summary.gain = moments(pack, OFFSET)[0], moments(pack, GAIN)[0]
-    for side in range(SIDES):
-        summary.hidden_c[side] = moments(pack, HIDDEN + side)[0] * band_c(pack.sensor)
+        hypothesis, weight = pack.hypotheses[index], math.exp(pack.log_weights[index])
+        mean = hypothesis.mean
+        shift += weight * (mean[SOC] - origin)
+        square += weight * (mean[SOC] - origin) ** 2
+        within += weight * gaussian.variance(hypothesis, SOC)
+        offset_c += weight * mean[OFFSET]
+        gain += weight * mean[GAIN]
+        after_discharge += weight * mean[HIDDEN]
+        after_charge += weight * mean[HIDDEN + 1]
+    summary, band = pack.summary, band_c(pack.sensor)
+    summary.soc, summary.soc_variance = origin + shift, within + max(square - shift * shift, 0.0)
+    summary.offset_c, summary.gain = offset_c, gain
+    summary.hidden_c[0], summary.hidden_c[1] = after_discharge * band, after_charge * band
     return float(within / summary.soc_variance)
+
+
+@compiled
+def gain_spread(pack: Record) -> tuple[float, float]:
+    """The gain's variance over all hypotheses, and its covariance with the SOC. The summary must be up to date."""
+    variance = covariance = 0.0
+    for index in range(HYPOTHESES):
+        hypothesis, weight = pack.hypotheses[index], math.exp(pack.log_weights[index])
+        apart = hypothesis.mean[GAIN] - pack.summary.gain
+        variance += weight * (gaussian.variance(hypothesis, GAIN) + apart * apart)
+        covariance += weight * (hypothesis.cov[at(SOC, GAIN)] + apart * (hypothesis.mean[SOC] - pack.summary.soc))
+    return variance, covariance
 
 
 @compiled
@@ -240,12 +261,14 @@ def age(pack: Record, model: Record, travel: float, elapsed_s: float) -> None:
     """Let what the hypotheses have learned grow a little stale."""
     days = elapsed_s / DAY_S
     gain_variance = _GAIN_DRIFT**2 * travel + _GAIN_DRIFT_PER_DAY**2 * days
+    hidden_kept = math.exp(-days / _HIDDEN_MEMORY_DAYS)
+    load_kept, shift_kept = math.exp(-travel / _LOAD_ERROR_TRAVEL), math.exp(-travel / _SHIFT_TRAVEL)
     for index in range(HYPOTHESES):
         hypothesis = pack.hypotheses[index]
         gaussian.widen(hypothesis, GAIN, hypothesis.mean[GAIN] ** 2 * gain_variance)
         gaussian.widen(hypothesis, OFFSET, _OFFSET_DRIFT_C_PER_DAY**2 * days)
         for slot in range(HIDDEN, HIDDEN + SIDES):
-            gaussian.fade(hypothesis, slot, days / _HIDDEN_MEMORY_DAYS, HIDDEN_SIGMA)
-        gaussian.fade(hypothesis, LOAD_ERROR, travel / _LOAD_ERROR_TRAVEL, _error_sigma(model, LOAD_ERROR))
+            gaussian.fade(hypothesis, slot, hidden_kept, HIDDEN_SIGMA)
+        gaussian.fade(hypothesis, LOAD_ERROR, load_kept, _error_sigma(model, LOAD_ERROR))
         for slot in range(SHIFT_ERROR, SLOTS):
-            gaussian.fade(hypothesis, slot, travel / _SHIFT_TRAVEL, _SHIFT_SIGMA)
+            gaussian.fade(hypothesis, slot, shift_kept, _SHIFT_SIGMA)

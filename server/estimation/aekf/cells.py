@@ -193,12 +193,14 @@ def find_limits(pack: Record, cells: Record) -> None:
     """The pack is empty when its first cell is, and full when its first cell is."""
     summary = pack.summary
     reserve = room = weakest = math.inf
+    imbalance_variance = 0.0
     for cell in cells:
         capacity = 1 / (1 + cell.belief.mean[CELL_GAIN])
         soc = summary.soc + cell.belief.mean[CELL_SOC]
         if soc * capacity < reserve:
             reserve = soc * capacity
-            summary.imbalance_variance = gaussian.variance(cell.belief, CELL_SOC) if cell.weight > 0 else 0.0
+            imbalance_variance = gaussian.variance(cell.belief, CELL_SOC) if cell.weight > 0 else 0.0
         room = min(room, (1 + pack.headroom - soc) * capacity)
         weakest = min(weakest, capacity)
     summary.reserve, summary.usable, summary.weakest = reserve, max(reserve + room, _LEAST_USABLE), weakest
+    summary.added_variance = (1 - clip(reserve / summary.usable, 0.0, 1.0)) ** 2 * imbalance_variance

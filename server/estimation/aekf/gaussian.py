@@ -3,8 +3,6 @@
 A belief is a record with a `mean` and a `cov`, the lower triangle of its covariance, row after row.
 """
 
-import math
-
 import numpy as np
 
 from packwatch.devices.series import Floats
@@ -55,9 +53,8 @@ def stretch(belief: Record, slot: int, factor: float) -> None:
 
 
 @compiled
-def fade(belief: Record, slot: int, share: float, sigma: float) -> None:
-    """Let a slot drift a share of the way back to its prior, of mean zero and the given sigma."""
-    kept = math.exp(-share)
+def fade(belief: Record, slot: int, kept: float, sigma: float) -> None:
+    """Let a slot drift back to its prior, of mean zero and the given sigma, keeping a share of what it was."""
     belief.mean[slot] *= kept
     stretch(belief, slot, kept)
     widen(belief, slot, (1 - kept * kept) * sigma * sigma)

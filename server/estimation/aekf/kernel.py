@@ -266,7 +266,7 @@ def _take_row(
 def _write(pack: Record, model: Record, capacity_ah: float, out: Floats) -> None:
     summary = pack.summary
     soc = clip((summary.reserve + _counted(pack)) / summary.usable, 0.0, 1.0)
-    variance = summary.soc_variance + pack.window.count_variance + (1 - soc) ** 2 * summary.imbalance_variance
+    variance = summary.soc_variance + pack.window.count_variance + summary.added_variance
     variance += (model.scale_sigma * min(1.0, (1 - soc) / _SCALE_DEPTH)) ** 2
     out[SOC_PCT] = 100 * soc
     out[SOC_SIGMA_PCT] = 100 * min(math.sqrt(variance + _LEAST_SIGMA**2) / summary.usable, _LARGEST_SIGMA)

@@ -46,6 +46,7 @@ MODEL = np.dtype(
         ("scale_sigma", "f8"),
         ("least_sigma_v", "f8"),
         ("empty_v", "f8"),
+        ("generic", "i8"),  # fitted to no pack, so nothing has tested the rating
     ]
 )
 
@@ -68,6 +69,7 @@ def prepare(profile: Profile) -> NDArray[np.void]:
     model["overvoltage_sigma"] = profile.uncertainty.overvoltage_pct / 100
     model["capacity_sigma"] = profile.uncertainty.capacity_pct / 100
     model["scale_sigma"] = profile.uncertainty.scale_pct / 100
+    model["generic"] = profile.capacity_ah is None
     model["fingerprint"] = 1 + zlib.crc32(model.tobytes())
     return model
 

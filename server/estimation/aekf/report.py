@@ -9,6 +9,7 @@ from packwatch.server.estimation.aekf import state as slots
 from packwatch.server.estimation.aekf.compiling import Record
 from packwatch.server.estimation.aekf.model import HYSTERESIS, RESISTANCES, TIME_CONSTANTS_S
 from packwatch.server.estimation.aekf.sensor import confirmed_band_c
+from packwatch.server.estimation.leaks import LEAK_PCT_PER_DAY, sure_leak_pct_per_day
 from packwatch.server.estimation.method import Pack
 
 _PULSE_S = 10.0
@@ -17,8 +18,6 @@ _CONFIDENT_SIGMA = 0.02
 _FLAT_SLOPE_V = 0.3
 _POOR_FIT = 4.0
 _RESOLUTION_C = 0.002  # a band below this is just the sensor's last digit
-_LEAK_PCT_PER_DAY = 0.1
-_LEAK_SIGMAS = 2.5
 
 _LIMITS = {
     "none": "Nothing in particular: the count and the voltage agree.",
@@ -174,7 +173,7 @@ def describe(record: Record, cells: Record, pack: Pack) -> AekfReport:
                 resistance_ohm=float(cell_ohm[index]),
                 self_discharge_pct_per_day=float(leak_pct[index]),
                 self_discharge_sigma_pct_per_day=float(leak_sigma_pct[index]),
-                leaking=bool(leak_pct[index] > _LEAK_PCT_PER_DAY + _LEAK_SIGMAS * leak_sigma_pct[index]),
+                leaking=bool(sure_leak_pct_per_day(leak_pct[index], leak_sigma_pct[index]) >= LEAK_PCT_PER_DAY),
             )
             for index in range(len(cells))
         ],

@@ -98,7 +98,7 @@ SUMMARY = np.dtype(
         *_floats("reserve"),  # what the emptiest cell holds
         *_floats("usable"),  # that, plus what the fullest cell can still take
         *_floats("weakest"),  # the smallest cell's capacity
-        *_floats("imbalance_variance"),  # of the emptiest cell's SOC
+        *_floats("added_variance"),  # of the pack's SOC, from imbalance and wear, which the hypotheses leave out
         *_floats("health", "health_sigma"),  # the smallest cell's capacity, over the rated one
     ]
 )

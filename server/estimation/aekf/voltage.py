@@ -46,6 +46,7 @@ _DRAWING_S = 60.0  # new precision is drawn over this long, which averages noise
 _FIRST_WINDOW_S = 10.0
 _LARGEST_SHARE = 0.1  # more is taken in several steps, each linearised afresh
 _LEAST_SHARE = 0.002
+_VAGUE_SOC_SIGMA = 0.1
 
 _SENSOR_OFFSET_SIGMA_V = 0.003
 _LEVEL_SHARE = 0.7  # of the curve's least sigma: the error that the whole curve shares
@@ -124,10 +125,14 @@ def _predict_v(
 
 @compiled
 def _correct_hypotheses(pack: Record, model: Record, voltage_v: float, load_noise: float, share: float) -> float:
-    """Take in a share of one independent measurement. Returns the squared residual over its expected value."""
+    """Take in a share of one independent measurement.
+
+    Returns the surprise, in squared sigmas, under the hypothesis that explains it best, given how unlikely that was.
+    That the others miss it is no fault of the model.
+    """
     sensitivity, cross, table = np.empty(SLOTS), np.empty(SLOTS), np.empty(TERMS)
     lag = min(abs(surface_lag(pack)), _LARGEST_LAG) * _UNMODELLED_LAG * model.overvoltage_sigma
-    surprise = 0.0
+    surprise, likeliest = math.inf, -math.inf
     for index in range(HYPOTHESES):
         hypothesis = pack.hypotheses[index]
         mean = hypothesis.mean
@@ -144,7 +149,8 @@ def _correct_hypotheses(pack: Record, model: Record, voltage_v: float, load_nois
 
         predicted = gaussian.project(hypothesis, sensitivity, cross)
         noise = (_LOCAL_SHARE * sigma_v) ** 2 + load_noise + 2 * bend_v**2 + (sensitivity[SOC] * lag) ** 2
-        surprise += math.exp(pack.log_weights[index]) * residual_v**2 / (noise + predicted)
+        surprise = min(surprise, residual_v**2 / (noise + predicted) - 2 * pack.log_weights[index])
+        likeliest = max(likeliest, pack.log_weights[index])
         # An outlier moves a hypothesis less, and costs it about as much weight as under Student's t distribution.
         noise *= pack.noise_factor
         outlying = max((residual_v / _OUTLIER_SIGMAS) ** 2 / (noise + predicted), 1.0)
@@ -155,7 +161,7 @@ def _correct_hypotheses(pack: Record, model: Record, voltage_v: float, load_nois
         # The likelihood raised to the power `share`, averaged over the hypothesis.
         pack.log_weights[index] -= (residual_v**2 / total + math.log(total / noise) + share * math.log(noise)) / 2
     bank.normalise(pack)
-    return surprise
+    return surprise + 2 * likeliest
 
 
 @compiled
@@ -181,6 +187,10 @@ def correct(pack: Record, model: Record, voltage_v: float, anchored: bool) -> No
     """Correct the bank by the window's voltage of the median cell."""
     load_noise = load_variance(pack, model)
     _, sigma_v, slope_v = curve_at(model, pack.summary.soc)
+    if pack.summary.soc_variance > _VAGUE_SOC_SIGMA**2:
+        # Credit booked at the sigma of a wrong guess would shut out the very voltage that is to correct it.
+        load_v, hysteresis_v = overvoltage_v(pack, model, pack.summary.soc, np.empty(TERMS))
+        sigma_v = max(sigma_v, curve_at(model, soc_at(model, voltage_v - load_v - hysteresis_v))[1])
     precision = 1 / ((_LOCAL_SHARE * sigma_v) ** 2 + load_noise)
     share = (pack.voltage_credit / precision - 1) * math.expm1(
         -max(pack.window.elapsed_s, _FIRST_WINDOW_S) / _DRAWING_S

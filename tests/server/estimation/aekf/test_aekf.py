@@ -91,6 +91,46 @@ def test_cycles_from_end_to_end_measure_a_capacity_far_below_the_rating():
     assert report.soh_pct == pytest.approx(method.soh_pct) == pytest.approx(100 / 1.4, abs=2)
 
 
+@pytest.mark.parametrize(("chemistry", "health_pct"), [("nmc", 50), ("nmc", 70), ("lfp", 70)])
+def test_a_worn_pack_is_found_from_partial_cycles_within_its_error_bar(chemistry, health_pct):
+    load = Vehicle() if chemistry == "nmc" else Solar(daily_use_pct=55)
+    report, _, _, pack = simulated(6, chemistry=chemistry, health_pct=health_pct, load=load, period_s=20)
+    assert report.soh_pct < health_pct + 10
+    assert abs(report.capacity_ah - pack.true_cells_capacity_ah.min()) < 2 * report.capacity_sigma_ah
+
+
+def test_on_a_first_discharge_the_error_bar_allows_for_a_worn_pack():
+    series = driven([(7200, -0.25)], 100, step_s=30, profile=FLAT)
+    profile = msgspec.structs.replace(FLAT, capacity_ah=None, uncertainty=preset("lfp").uncertainty)
+    _, out = follow(series, Pack(profile, 1.25, 1, initial_soc_pct=100))
+    assert 5 < out[-1, 0] - 100 * series.soc_ref[-1] < 2 * out[-1, 1]
+
+
+@pytest.mark.parametrize(
+    ("chemistry", "cell_v", "low_pct", "high_pct", "widest_pct"),
+    [
+        ("nmc", 3.1, 0, 4, 3),
+        ("nmc", 3.3, 3, 10, 5),
+        ("nmc", 3.7, 45, 55, 8),
+        ("nmc", 4.15, 92, 99, 4),
+        ("lfp", 2.9, 0, 4, 3),
+        ("lfp", 3.2, 7, 15, 5),
+    ],
+)
+def test_ten_minutes_of_a_steady_rested_voltage_give_its_soc(chemistry, cell_v, low_pct, high_pct, widest_pct):
+    series = Series.of(np.arange(21) * 30.0, current_a=np.zeros(21), cells_v=np.full((21, 4), cell_v))
+    _, out = follow(series, Pack(preset(chemistry), 100.0, 4))
+    assert low_pct <= out[-1, 0] <= high_pct
+    assert out[-1, 1] < widest_pct
+
+
+def test_a_charge_that_tails_off_at_a_gentle_voltage_anchors_lfp_at_full():
+    series = Series.of(np.arange(60) * 30.0, current_a=np.linspace(20, 1, 60), cells_v=np.full((60, 4), 3.48))
+    method, out = follow(series, Pack(preset("lfp"), 100.0, 4))
+    assert method.report().last_anchor.kind == "full"
+    assert out[-1, 0] > 99
+
+
 def test_a_cell_charged_above_the_profile_s_limit_is_not_held_at_full():
     higher = ideal(soc_pct=(0, 100), voltage_v=(3.1, 4.3))
     series = driven([(3600, 0), (5400, -0.5), (3600, 0), (13500, 0.2)] * 3, 100, step_s=20, profile=higher)
