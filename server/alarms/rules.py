@@ -7,6 +7,7 @@ from types import MappingProxyType
 from typing import Any
 
 from packwatch.server.alarms.kinds import Kind, Severity
+from packwatch.server.estimation.leaks import LEAK_PCT_PER_DAY
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +76,7 @@ def default_rules(chemistry: str) -> Rules:
         Kind.IMBALANCE: Rule(60.0, imbalance_v, imbalance_v / 2, 4 * imbalance_v, 2 * imbalance_v),
         Kind.LOW_SOC: Rule(30.0, 15, 20, 3, 8),
         Kind.LOW_HEALTH: Rule(600.0, 80, 83, 50, 55),
-        Kind.CELL_SELF_DISCHARGE: Rule(600.0, 0.15, 0.05, 5, 3),
+        Kind.CELL_SELF_DISCHARGE: Rule(600.0, LEAK_PCT_PER_DAY, 0.03, 5, 3),
         Kind.CELL_RESISTANCE: Rule(600.0, 1.8, 1.5, 6, 4),
         Kind.BMS_FAULT: Rule(5.0, severity=Severity.WARNING),
         Kind.SENSOR_FAULT: Rule(5.0, severity=Severity.WARNING),

@@ -16,11 +16,11 @@ from packwatch.server.alarms.kinds import MEANINGS, Condition, Severity
 from packwatch.server.alarms.measures import CHECKS, FIRST_CELL, MEMORY, SENSE_WIRE, TIME_S, WAS_WILD, WILD, measure
 from packwatch.server.alarms.rules import Rule, Rules
 from packwatch.server.estimation.aekf import AekfReport
+from packwatch.server.estimation.leaks import sure_leak_pct_per_day
 from packwatch.server.estimation.screen import Flags
 
 LEVELS = (Severity.WARNING, Severity.CRITICAL)
 SO = 0.5  # the threshold of a check that is either 0 or 1
-LEAK_SIGMAS, HEALTH_SIGMAS = 3.0, 1.0
 
 # A row of the limits. Thresholds are multiplied by DIRECTION, so that higher is always worse; NaN is no threshold.
 DIRECTION, HOLD_S, RAISE_AT, CLEAR_AT = 0, 1, 2, 4  # the last two have a slot for each level
@@ -63,13 +63,16 @@ class Watch:
         self._checks[measures.SIGN, VALUE] = reversed_current
         if reversed_current:  # nothing that was learned can be trusted
             return
-        # Health is judged at the top of its error bar and a leak at the bottom, so that doubt raises nothing.
-        doubt_pct = HEALTH_SIGMAS * 100 * report.capacity_sigma_ah / self._capacity_ah
+        # A low health counts once the top of its error bar, too, is nearer the limit than the rating.
+        top_pct = report.soh_pct + 100 * report.capacity_sigma_ah / self._capacity_ah
         health = self._checks[measures.HEALTH]
         limit_pct = -self._limits[measures.HEALTH, RAISE_AT]
-        in_doubt = report.soh_pct <= limit_pct < report.soh_pct + doubt_pct
+        in_doubt = report.soh_pct <= limit_pct and top_pct > (limit_pct + 100) / 2
         health[VALUE], health[CELL] = math.nan if in_doubt else report.soh_pct, report.weakest_cell or 0
-        leaks = [c.self_discharge_pct_per_day - LEAK_SIGMAS * c.self_discharge_sigma_pct_per_day for c in report.cells]
+        leaks = [
+            sure_leak_pct_per_day(c.self_discharge_pct_per_day, c.self_discharge_sigma_pct_per_day)
+            for c in report.cells
+        ]
         ohms = [cell.resistance_ohm for cell in report.cells]
         usual_ohm = sorted(ohms)[(len(ohms) - 1) // 2]
         self._checks[measures.SELF_DISCHARGE, :WORST] = max(leaks), leaks.index(max(leaks)) + 1
