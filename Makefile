@@ -7,14 +7,26 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --quiet --constraint constraints.txt
 INSTALL_INPUTS := pyproject.toml constraints.txt package.json hatch_build.py
 
-.PHONY: demo test lint format wheel
+# Each of a server's processes would otherwise compile our modules again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test compile benchmark lint format wheel
 
 # Options go in ARGS, as in: make demo ARGS="--http-port 8080"
 demo: .venv/.installed
 	@exec $(BIN)/packwatch demo $(ARGS)
 
-test: lint
-	$(BIN)/pytest $(ARGS)
+# Many tests wait for a server, so there are more of them at once than a small machine has cores.
+test: .venv/.installed-dev
+	@$(MAKE) --no-print-directory --jobs 2 compile lint
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# Once, instead of in each process of the tests.
+compile: .venv/.installed-dev
+	$(BIN)/python -m tests.support.compile
+
+benchmark: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.scale $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -20,6 +20,12 @@ from tests.support.server import Server
 OUTSIDE_DATABASE_URL = os.environ.get("PACKWATCH_TEST_DATABASE_URL")
 
 
+def pytest_collection_modifyitems(items):
+    """The files that start servers go first, so that a parallel run does not end by waiting for one of them."""
+    slow = {item.path for item in items if {"make_server", "server", "chromium", "broker"} & set(item.fixturenames)}
+    items.sort(key=lambda item: item.path not in slow)
+
+
 @pytest.fixture(scope="session")
 def wait_for():
     return tools.wait_for

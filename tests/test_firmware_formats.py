@@ -10,7 +10,6 @@ from packwatch.firmware_bridge.formats import FORMATS
 from tests.support.firmware import EXAMPLES, SECRET, check, parse
 from tests.support.mqtt import node
 from tests.support.tools import wait_for
-from tests.test_whole_path import api_of
 
 # What stock firmware sends and asks for outside its prefix, and an attempt to speak for another device.
 UNGRANTED = """
@@ -49,7 +48,7 @@ def running(request, make_server):
 
 
 def test_every_firmware_is_read_and_commanded_and_nothing_is_lost_at_a_stop(running):
-    with api_of(running) as api, ExitStack() as stack:
+    with running.api() as api, ExitStack() as stack:
         key = enrol(api, "bystander", format="esphome")
         peers, prefixes = {}, {name: name for name in EXAMPLES} | {"diybms": "emon/diybms", "jbd": "site.1/van"}
         for name, example in EXAMPLES.items():

@@ -1,9 +1,11 @@
 """The entry point: gathers the subcommands, and turns a user's mistake into one message."""
 
 import sys
+from typing import Annotated
 
 import typer
 
+from packwatch import __version__
 from packwatch.devices.errors import PackwatchError
 from packwatch.server.cli import bridge, offline, sections
 from packwatch.server.cli.access import token_app, user_app
@@ -37,6 +39,19 @@ app.add_typer(device_app, name="device")
 app.add_typer(home_assistant_app, name="home-assistant")
 app.add_typer(user_app, name="user")
 app.add_typer(token_app, name="token")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"packwatch {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

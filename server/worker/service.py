@@ -5,22 +5,13 @@ import threading
 import time
 from collections.abc import Callable
 
-import numpy as np
 from paho.mqtt.client import Client
 from sqlalchemy import Engine
 from sqlalchemy.orm import Session
 
-from packwatch.devices.calibration import AS_REPORTED
-from packwatch.devices.presets import preset
-from packwatch.devices.series import Series
-from packwatch.server.alarms.rules import default_rules
-from packwatch.server.alarms.watch import Watch
 from packwatch.server.broker.base import JOINED
 from packwatch.server.clock import Clock, system_clock
 from packwatch.server.discovery import job as discovery
-from packwatch.server.estimation.method import Pack
-from packwatch.server.estimation.pipeline import Sheet
-from packwatch.server.estimation.rollup import samples
 from packwatch.server.home_assistant import job as home_assistant
 from packwatch.server.learning import schedule
 from packwatch.server.notifications import delivering
@@ -30,7 +21,7 @@ from packwatch.server.settings import Settings
 from packwatch.server.store.database import DATABASE_ERRORS, Driver, connect, describe, driver, open_engine
 from packwatch.server.transfer import imports
 from packwatch.server.worker import housekeeping
-from packwatch.server.worker.tracker import Setup, Tracker
+from packwatch.server.worker.warm_up import warm_up
 from packwatch.server.worker.worker import Worker
 
 PASS_EVERY_S = 0.25
@@ -41,7 +32,7 @@ log = logging.getLogger(__name__)
 
 
 def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: Clock = system_clock) -> None:
-    _compile()
+    warm_up()
     engine = open_engine(endpoints.database_url)
     client = endpoints.broker.connect("worker", durable=False)
     client.loop_start()
@@ -121,14 +112,3 @@ def _beside(chore: Callable[[], None], every_s: float, stop: threading.Event) ->
             stop.wait(every_s)
 
     threading.Thread(target=repeat, name=chore.__name__, daemon=True).start()
-
-
-def _compile() -> None:
-    """Run the loops once before reporting ready. The first start after an install compiles them."""
-    setup = Setup(0, "warm-up", Pack(preset("lfp"), 1.0, 1), AS_REPORTED)
-    tracker, sheet = Tracker(setup), Sheet.of(Series.of([0.0], cells_v=[[3.3]]), len(setup.methods))
-    tracker.estimate(sheet, 0, 1)
-    rows = samples(sheet.series, sheet.outputs[0], sheet.series.soc_ref)
-    tracker.tally(sheet.series.time_s, rows, 0, 1)
-    tracker.report()
-    list(Watch(default_rules("lfp"), 1.0).advance(sheet.series.time_s, rows, np.ones((1, 2)), sheet.flags, 0, 1))

@@ -22,6 +22,8 @@ from packwatch.web.app import create_app
 START = datetime(2026, 6, 1, tzinfo=UTC)
 START_S = START.timestamp()
 
+_spare_apps = []  # making one takes longer than most tests
+
 
 class Bench(ExitStack):
     def __init__(self, database_url, broker):
@@ -32,7 +34,10 @@ class Bench(ExitStack):
         self.callback(self.engine.dispose)
         self.db = self.enter_context(connect(database_url))
         self.db.autocommit = True
-        self.app = create_app(Services(Settings(), self.engine, broker, lambda: self.now))
+        services = Services(Settings(), self.engine, broker, lambda: self.now)
+        self.app = _spare_apps.pop() if _spare_apps else create_app(services)
+        self.app.state.services = services
+        self.callback(_spare_apps.append, self.app)
         self.api = self.client("admin")
         self.ingest = Ingest()
         self.worker = self._worker_connection = None
