@@ -1,22 +1,14 @@
 """The commands that add a section to a profile: `compensate`, `fit-one-rc` and `train-pulse`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from packwatch.server.cli.offline import (
-    Cells,
-    Columns,
-    DateOrder,
-    Decimal,
-    Encoding,
-    FlipCurrent,
-    Logs,
-    Sheet,
-    TimeZone,
-    log_options,
-)
+from packwatch.server.cli.offline import Cells, Logs, reads_logs
+
+if TYPE_CHECKING:
+    from packwatch.devices.logs import LogOptions
 
 commands = typer.Typer()
 
@@ -26,7 +18,9 @@ Capacity = Annotated[float | None, typer.Option(help="Rated capacity. A fitted p
 
 
 @commands.command()
+@reads_logs
 def compensate(
+    options: "LogOptions",
     logs: Logs,
     profile: Start,
     out: Out,
@@ -37,45 +31,33 @@ def compensate(
         bool, typer.Option("--joint/--one-by-one", help="Fit both together, or the pre-compensator first.")
     ] = True,
     cells: Cells = None,
-    column: Columns = None,
-    flip_current: FlipCurrent = False,
-    date_order: DateOrder = None,
-    time_zone: TimeZone = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
 ) -> None:
     """Fit one device's pre- and post-compensators to a profile's voltage-only curve, from its discharges."""
     from packwatch.server.cli.section_jobs import add_compensators
 
-    options = log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet)
     add_compensators(logs, options, out, profile, cells, search, joint)
 
 
 @commands.command()
+@reads_logs
 def fit_one_rc(
+    options: "LogOptions",
     logs: Logs,
     profile: Start,
     out: Out,
     capacity_ah: Capacity = None,
     cells: Cells = None,
-    column: Columns = None,
-    flip_current: FlipCurrent = False,
-    date_order: DateOrder = None,
-    time_zone: TimeZone = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
 ) -> None:
     """Fit the parameters of ekf, dcc-ekf and aekf-1rc to a pulse test."""
     from packwatch.server.cli.section_jobs import add_one_rc
 
-    options = log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet)
     add_one_rc(logs, options, out, profile, cells, capacity_ah)
 
 
 @commands.command()
+@reads_logs
 def train_pulse(
+    options: "LogOptions",
     logs: Logs,
     profile: Start,
     out: Out,
@@ -85,16 +67,8 @@ def train_pulse(
         typer.Option(help="Of a pulse, with any rests inside it.", show_default="the usual one in the logs"),
     ] = None,
     cells: Cells = None,
-    column: Columns = None,
-    flip_current: FlipCurrent = False,
-    date_order: DateOrder = None,
-    time_zone: TimeZone = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
 ) -> None:
     """Train the network of the method pulse on logs with pulses and a soc_ref."""
     from packwatch.server.cli.section_jobs import add_network
 
-    options = log_options(column, flip_current, date_order, time_zone, encoding, decimal, sheet)
     add_network(logs, options, out, profile, cells, capacity_ah, duration_s)

@@ -19,6 +19,9 @@ CONFIG_FILE = "nats.conf"
 TLS_FILES = {"cert_file": "certificate.pem", "key_file": "key.pem"}
 # A whole fleet may log in at the same moment, and a small node takes seconds over a TLS handshake.
 LOGIN_TIMEOUT_S = 30
+# Checking a fleet's keys starves the broker's own storage for a while. If it gave up after its usual 5 s, it would
+# drop the nodes that it had just checked, and their retries would keep it in that state for good.
+STORAGE_TIMEOUT_S = 120
 # A message that was sent and not acknowledged is sent again after this long, also to a client that has reconnected.
 ACK_WAIT_S = 10
 # What may wait in memory for one client; beyond it the broker drops the connection, and delivers again later.
@@ -80,6 +83,7 @@ class EmbeddedNats(Child):
             "mqtt": {
                 "listen": self._listen,
                 "ack_wait": f"{ACK_WAIT_S}s",
+                "js_api_timeout": f"{STORAGE_TIMEOUT_S}s",
                 "max_ack_pending": IN_FLIGHT_MESSAGES,
                 "authorization": {"timeout": LOGIN_TIMEOUT_S},
             }

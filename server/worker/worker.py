@@ -1,5 +1,6 @@
 """The worker on one database connection. After any error, make a new one: its memory may be ahead of the database."""
 
+import logging
 from collections import Counter
 from datetime import datetime, timedelta
 from itertools import islice
@@ -22,6 +23,8 @@ from packwatch.server.worker.turn import Turn
 
 REBALANCE_EVERY = timedelta(seconds=2)
 REPORTS_PER_PASS = 25  # a report costs as much as dozens of readings, so in a large fleet they take turns
+
+log = logging.getLogger(__name__)
 
 
 class Worker:
@@ -84,7 +87,11 @@ class Worker:
             del self._owed_reports[pk]
             followed = self._roster.devices.get(pk)
             if followed and followed.tracker and not followed.behind:
-                report, sentry = followed.tracker.report(), followed.sentry
+                try:
+                    report, sentry = followed.tracker.report(), followed.sentry
+                except Exception:  # one device's state must not stop the others
+                    log.exception("cannot report on %s", followed.setup.id)
+                    continue
                 reports.append((pk, followed.tracker.cursor_s, report.as_document()))
                 if report.usage.recent_current_a is not None:
                     sentry.watch.inform(report.cells, any(f.code == REVERSED_CURRENT for f in report.findings))
