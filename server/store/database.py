@@ -22,6 +22,7 @@ KEEPALIVES: dict[str, Any] = {"keepalives_idle": 10, "keepalives_interval": 5, "
 SESSION_SETTINGS = """
     SET TimeZone = 'UTC';
     SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 4;
+    SET work_mem = '32MB';  -- so that a pass's readings are sorted in memory
     SET jit = off;  -- compiling costs more than any of our statements takes
     SET timescaledb.max_tuples_decompressed_per_dml_transaction = 0  -- a recomputation may rewrite old chunks
 """
