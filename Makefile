@@ -19,7 +19,7 @@ demo: .venv/.installed
 # Many tests wait for a server, so there are more of them at once than a small machine has cores.
 test: .venv/.installed-dev
 	@$(MAKE) --no-print-directory --jobs 2 compile lint
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # Once, instead of in each process of the tests.
 compile: .venv/.installed-dev

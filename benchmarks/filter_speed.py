@@ -14,7 +14,8 @@ from packwatch.devices.simulator import PackSpec, Vehicle, simulate
 from packwatch.server.estimation.method import OUTPUTS, Pack
 from packwatch.server.estimation.methods import method_class
 
-CELLS, CAPACITY_AH, PERIOD_S, DAYS = 16, 100.0, 5.0, 2
+CELLS, CAPACITY_AH, DAYS = 16, 100.0, 2
+PERIODS_S = (1.0, 5.0)  # `aekf` gathers readings between its corrections, so closer ones cost it less each
 FILTERPY_ROWS = 5000
 REPEATS = 5
 
@@ -64,9 +65,10 @@ def report(name: str, pack: Pack, series: Series, filterpy_rate: float) -> None:
     print(f"{name:10}{rate:14,.0f} cell steps/s {rate / filterpy_rate:7,.0f} times; {row_us:.1f} µs for a lone row")
 
 
-def main() -> None:
+def compare(period_s: float) -> None:
+    print(f"Readings {period_s:g} s apart")
     pack = Pack(preset("nmc"), CAPACITY_AH, CELLS)
-    spec = PackSpec(chemistry="nmc", cells=CELLS, capacity_ah=CAPACITY_AH, period_s=PERIOD_S, load=Vehicle())
+    spec = PackSpec(chemistry="nmc", cells=CELLS, capacity_ah=CAPACITY_AH, period_s=period_s, load=Vehicle())
     series = simulate(spec, DAYS).series
     part = series[:FILTERPY_ROWS]
     cell = part.time_s, part.current_a / CAPACITY_AH, part.cells_v[:, 0], pack.profile.ocv, (0.05, 0.05, 60.0), 60.0
@@ -77,4 +79,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    for period_s in PERIODS_S:
+        compare(period_s)

@@ -3,11 +3,13 @@
 import json
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import timedelta
 
 import msgspec
 import numpy as np
 
 from packwatch.devices.simulator import PackSpec, Sensors, SimulatedPack, Solar
+from packwatch.server.alarms import silence
 from packwatch.server.ingest.intake import Intake
 from packwatch.server.ingest.link import Link
 from tests.support.bench import START_S, Bench
@@ -52,7 +54,10 @@ class Node:
             self.obeyed.append(command | {"at_s": now_s})
 
 
-def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_old_command(database_url, broker):
+def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_old_command(
+    database_url, broker, monkeypatch
+):
+    monkeypatch.setattr(silence, "EVERY", timedelta(hours=6))  # each step would pay for a sweep that it does not need
     with Bench(database_url, broker) as bench:
         intake = Intake()
         link = Link(broker, "ingest", intake, lambda: bench.now)
