@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader
 
 from packwatch import __version__
 from packwatch.devices.presets import CHEMISTRIES
+from packwatch.server.alarms.kinds import fault_in_words
 from packwatch.server.api.context import services_of
 from packwatch.web import drawings, formats
 
@@ -17,7 +18,7 @@ THEME_COOKIE = "packwatch_theme"  # set by theme.js
 templates = Environment(
     loader=PackageLoader("packwatch.web"), autoescape=True, trim_blocks=True, lstrip_blocks=True, auto_reload=False
 )
-templates.filters.update(formats.FILTERS)
+templates.filters.update(formats.FILTERS, fault_in_words=fault_in_words)
 templates.globals.update(
     version=__version__, drawings=drawings, chemistries=[(name, formats.chemistry(name)) for name in CHEMISTRIES]
 )

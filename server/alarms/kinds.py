@@ -1,5 +1,6 @@
 """The kinds of alarm, and how each is put into words."""
 
+import re
 from dataclasses import dataclass
 from enum import StrEnum, auto
 
@@ -100,6 +101,26 @@ SENSOR_FAULTS = {
 }
 
 
+# Codes that say too little when merely spelt out.
+BMS_FAULTS = {
+    "ntc_open": "a temperature probe is disconnected",
+    "ntc_short": "a temperature probe is shorted",
+    "tap_saturated": "a cell tap's voltage is above what can be measured",
+    "problem": "a problem that it does not name",
+}
+
+
+def fault_in_words(fault: str) -> str:
+    """Spells out a code such as `cell_over_voltage` or `HighVoltage`. Any other text is left as the BMS wrote it."""
+    if fault in BMS_FAULTS:
+        return BMS_FAULTS[fault]
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)+|([A-Z][a-z]+){2,}", fault):
+        return fault
+    words = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", fault).lower()
+    words = re.sub(r"\b(over|under) (?=voltage|current|temp)", r"\1-", words)
+    return re.sub(r"\b(bms|soc|fet|mosfet|ntc)\b", lambda short: short[0].upper(), words)
+
+
 @dataclass(frozen=True, slots=True)
 class Condition:
     """Something that is wrong now. A device has one open alarm for each kind and subject."""
@@ -119,4 +140,5 @@ class Condition:
     def message(self) -> str:
         text = SENSOR_FAULTS[self.subject] if self.kind is Kind.SENSOR_FAULT else MEANINGS[self.kind].text
         cell = f"Cell {self.cell}" if self.cell else "The mean cell"
-        return text.format(cell=cell, value=self.value, limit=self.limit, subject=self.subject)
+        subject = fault_in_words(self.subject) if self.kind is Kind.BMS_FAULT else self.subject
+        return text.format(cell=cell, value=self.value, limit=self.limit, subject=subject)

@@ -106,6 +106,16 @@ def test_each_bms_fault_has_its_own_alarm(shed):
     assert shed.alarms("message", "state") == [("The BMS reports: a", "cleared"), ("The BMS reports: {b}", "active")]
 
 
+def test_the_code_of_a_bms_fault_is_put_into_words(shed):
+    shed.play({"faults": ["cell_over_voltage", "LowSoc", "ntc_open", "MOS temp_2 high"]})
+    assert dict(shed.alarms("subject", "message")) == {
+        "cell_over_voltage": "The BMS reports: cell over-voltage",
+        "LowSoc": "The BMS reports: low SOC",
+        "ntc_open": "The BMS reports: a temperature probe is disconnected",
+        "MOS temp_2 high": "The BMS reports: MOS temp_2 high",
+    }
+
+
 def test_an_alarm_stands_while_its_cell_is_unseen(shed):
     shed.play((3, cell(4, 3.8)), (5, {"cells_v": [3.28] * 3}))
     assert active(shed, "kind", "cell") == [("cell_over_voltage", 4), ("cell_missing", 4)]
