@@ -53,6 +53,8 @@ def problem_of(error: Exception) -> Problem:
     if isinstance(error, HTTPException):
         return Problem(error.status_code, error.detail, error.headers or {})
     if isinstance(error, RequestValidationError):
+        if isinstance(error.body, bytes):  # it was not parsed
+            return Problem(422, "send the body as JSON, with the header `Content-Type: application/json`")
         return Problem(422, explain(error.errors()))
     if isinstance(error, NotLoggedIn):
         return Problem(401, str(error), {"WWW-Authenticate": "Bearer"})

@@ -1,16 +1,27 @@
 """What callers may ask about a device's past, and the shapes of the answers."""
 
+import re
 from datetime import UTC, datetime
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, AwareDatetime, Field, model_validator
+from pydantic import AfterValidator, AwareDatetime, BeforeValidator, Field, model_validator
 
 from packwatch.server.schema import Input, Label, Output, Paging
 
 FIRST = datetime(1970, 1, 1, tzinfo=UTC)
 LAST = datetime(2200, 1, 1, tzinfo=UTC)
 
-Moment = Annotated[AwareDatetime, AfterValidator(lambda moment: min(max(moment, FIRST), LAST).astimezone(UTC))]
+
+def _with_plus(value: object) -> object:
+    """In an address, the + of an offset arrives as a space unless it was escaped."""
+    return re.sub(r"(:\d\d(?:\.\d+)?) (\d\d:\d\d)$", r"\1+\2", value) if isinstance(value, str) else value
+
+
+Moment = Annotated[
+    AwareDatetime,
+    BeforeValidator(_with_plus),
+    AfterValidator(lambda moment: min(max(moment, FIRST), LAST).astimezone(UTC)),
+]
 
 
 class Span(Input):

@@ -71,6 +71,7 @@ def test_bad_requests_get_problem_documents(bench):
         (bench.api.get("/devices/shed/readings", params={"start": "2026-01-01T00:00"}), 422, "timezone"),
         (bench.api.patch("/devices/shed", json={"cells": None}), 422, "cells cannot be null"),
         (bench.api.post("/devices", content="{", headers={"content-type": "application/json"}), 422, "not JSON"),
+        (bench.api.post("/devices", data=SHED), 422, "Content-Type: application/json"),
         (bench.api.post("/devices", json={"name": "x" * 5_000_000}), 413, "4 MiB"),
     ]:
         assert (response.status_code, response.headers["content-type"]) == (status, "application/problem+json")
@@ -86,6 +87,7 @@ def test_lists_are_paged_and_bounded_in_time(bench):
     span = {"start": "2026-06-01T02:00:03+02:00", "end": "2026-06-01T00:00:07Z", "limit": 2}
     for path in ("readings", "estimates"):
         assert [item["ts"][-2] for item in bench.items(f"/devices/a/{path}", **span)] == list("34567")
+    assert len(bench.api.get("/devices/a/readings?start=2026-06-01T02:00:07.5+02:00").json()["items"]) == 2
 
 
 def test_every_change_is_audited(bench):
