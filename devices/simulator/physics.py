@@ -10,8 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from packwatch.devices.compiling import allocating_kernel, kernel, step
 from packwatch.devices.series import Floats
 from packwatch.devices.simulator.chemistry import CURVE_FROM, CURVE_POINTS, CURVE_TO, Kinetics, Setpoints
 
@@ -61,30 +61,30 @@ class Plant(NamedTuple):
     protection: bool
 
 
-@njit(cache=True, inline="always")
+@step
 def _ocv(curve: Floats, soc: float) -> float:
     position = min(max((soc - CURVE_FROM) / (CURVE_TO - CURVE_FROM), 0.0), 0.999999) * (CURVE_POINTS - 1)
     index = int(position)
     return float(curve[index] + (curve[index + 1] - curve[index]) * (position - index))
 
 
-@njit(cache=True, inline="always")
+@step
 def _slowing(temperature_c: float, activation_k: float) -> float:
     return math.exp(activation_k * (1 / (temperature_c + _ZERO_K) - 1 / _REFERENCE_K))
 
 
-@njit(cache=True, inline="always")
+@step
 def _soc_change(rate_c: float, step_s: float, kinetics: Kinetics) -> float:
     return rate_c * step_s / 3600 * (kinetics.charge_efficiency if rate_c > 0 else 1.0)
 
 
-@njit(cache=True, inline="always")
+@step
 def _hysteresis_after(before: float, change: float, kinetics: Kinetics) -> float:
     side = math.copysign(1.0, change)
     return side + (before - side) * math.exp(-abs(change) / kinetics.hysteresis_soc)
 
 
-@njit(cache=True, error_model="numpy")
+@step
 def _try_current(
     rate_c: float, cells: Floats, pack: Floats, decays: Floats, curve: Floats, kinetics: Kinetics, step_s: float
 ) -> tuple[float, float, float]:
@@ -123,7 +123,7 @@ def _try_current(
     return total_v / cells.shape[1], highest_v, lowest_v
 
 
-@njit(cache=True, error_model="numpy")
+@step
 def _solve(
     which: int,
     target_v: float,
@@ -151,7 +151,7 @@ def _solve(
     return near_c, volts
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def pack_charge(cells: Floats) -> tuple[float, float]:
     """The true SOC, and the usable capacity: what the first cell to empty can give and the first to fill can take."""
     to_empty, to_full = math.inf, math.inf
@@ -162,7 +162,7 @@ def pack_charge(cells: Floats) -> tuple[float, float]:
     return min(max(to_empty / usable, 0.0), 1.0), usable
 
 
-@njit(cache=True)
+@step
 def _apply_faults(cells: Floats, faults: Floats, sizes: Floats) -> tuple[float, int, int]:
     """Return the added heating, and as bits the relays that are stuck and those that are welded."""
     cells[_FAULT_LEAK] = 0.0
@@ -185,19 +185,19 @@ def _apply_faults(cells: Floats, faults: Floats, sizes: Floats) -> tuple[float, 
     return heating_k_per_s, stuck, welded
 
 
-@njit(cache=True)
+@step
 def _trips_before(trips: int, asked_c: float, temperature_c: float, volts: Floats, setpoints: Setpoints) -> int:
     """Release what has recovered, and trip on what can be seen before the step."""
-    if trips & _OVER_V and asked_c < _RELEASE_C and volts.max() < setpoints.over_release_v:
+    if trips & _OVER_V and asked_c < _RELEASE_C and max(volts) < setpoints.over_release_v:
         trips &= ~_OVER_V
-    if trips & _UNDER_V and asked_c > -_RELEASE_C and volts.min() > setpoints.under_release_v:
+    if trips & _UNDER_V and asked_c > -_RELEASE_C and min(volts) > setpoints.under_release_v:
         trips &= ~_UNDER_V
     hot = temperature_c > _HOT_C - (_RELEASE_K if trips & _HOT else 0)
     cold = temperature_c < _COLD_C + (_RELEASE_K if trips & _COLD else 0)
     return trips & (_OVER_V | _UNDER_V) | _HOT * hot | _COLD * cold | _OVER_CURRENT * (abs(asked_c) > _MAX_C)
 
 
-@njit(cache=True, inline="always")
+@step
 def _closed(pack: Floats, trips: int, stuck: int) -> tuple[bool, bool]:
     return (
         bool(stuck & 1) or (pack[CHARGE_WANTED] > 0 and not trips & _STOPS_CHARGE),
@@ -205,7 +205,7 @@ def _closed(pack: Floats, trips: int, stuck: int) -> tuple[bool, bool]:
     )
 
 
-@njit(cache=True, error_model="numpy")
+@step
 def _flow(
     demand: Floats,
     shorted: int,
@@ -238,7 +238,7 @@ def _flow(
         if volts[_MEAN] > target_v and rate_c > least_c:
             rate_c, volts = _solve(_MEAN, target_v, least_c, rate_c, volts[_MEAN], model)
             # The charger waits for the balancer, as one with a fixed absorption time does.
-            if rate_c < _TAIL_C and (rate_c <= plant.balance_c / 2 or not cells[BLEED].any()):
+            if rate_c < _TAIL_C and (rate_c <= plant.balance_c / 2 or max(cells[BLEED]) == 0):
                 pack[_FLOATING] = 1
         elif volts[_MEAN] < setpoints.cutoff_v and rate_c < 0:
             pack[_SHED_UNTIL_SOC] = soc + _RESUME_SOC
@@ -256,7 +256,7 @@ def _flow(
     return rate_c, volts
 
 
-@njit(cache=True, error_model="numpy")
+@allocating_kernel
 def run_steps(
     cells: Floats,
     pack: Floats,
@@ -277,12 +277,12 @@ def run_steps(
     decays[_RELAXATION] = math.exp(-step_s / kinetics.relaxation_s)
     cooling = math.exp(-step_s / _COOLING_S)
     model = (cells, pack, decays, curve, kinetics, step_s)
-    for step in range(len(demand)):
+    for index in range(len(demand)):
         diffusion_s = kinetics.diffusion_s * _slowing(pack[TEMPERATURE], _TRANSPORT_K)
         for mode in range(_SURFACE_LAGS):
             decays[mode] = math.exp(-step_s * _MODE_RATES[mode] / diffusion_s)
-        heating_k_per_s, stuck, welded = _apply_faults(cells, faults, demand[step])
-        rate_c, volts = _flow(demand[step], stuck | welded, plant, setpoints, model)
+        heating_k_per_s, stuck, welded = _apply_faults(cells, faults, demand[index])
+        rate_c, volts = _flow(demand[index], stuck | welded, plant, setpoints, model)
 
         change = _soc_change(rate_c, step_s, kinetics)
         fade = plant.fade_per_cycle * abs(change) / 2
@@ -299,11 +299,11 @@ def run_steps(
             pack[_LAGS + lag] = rate_c + (pack[_LAGS + lag] - rate_c) * decays[lag]
         pack[HYSTERESIS] = _hysteresis_after(pack[HYSTERESIS], change, kinetics)
         heating_k_per_s += abs(rate_c * (volts[_MEAN] - _ocv(curve, cells[SOC].mean()))) / _HEAT_J_PER_K_AH
-        settled_c = demand[step, AMBIENT_C] + heating_k_per_s * _COOLING_S
+        settled_c = demand[index, AMBIENT_C] + heating_k_per_s * _COOLING_S
         pack[TEMPERATURE] = settled_c + (pack[TEMPERATURE] - settled_c) * cooling
 
-        if (step + 1) % plant.steps_per_reading == 0:
-            row = first_row + step // plant.steps_per_reading
+        if (index + 1) % plant.steps_per_reading == 0:
+            row = first_row + index // plant.steps_per_reading
             out[row, OUT_CURRENT_C], out[row, OUT_TEMPERATURE] = rate_c, pack[TEMPERATURE]
             out[row, OUT_SOC], out[row, OUT_CAPACITY] = pack_charge(cells)
             out[row, OUT_TRIPS] = pack[TRIPS]
@@ -314,7 +314,7 @@ def run_steps(
                 out_cells[2, row, cell] = cells[BLEED, cell]
 
 
-@njit(cache=True)
+@allocating_kernel
 def count_claim(claim_pct: float, changes_pct: Floats, resets_pct: Floats) -> Floats:
     """A BMS's own SOC: a bounded count, which restarts wherever a reset is not NaN."""
     claims_pct = np.empty(len(changes_pct))

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from packwatch.devices.compiling import step
 from packwatch.devices.reading import Flag
 from packwatch.devices.series import Floats
 from packwatch.server.alarms.kinds import Kind
@@ -52,7 +52,7 @@ VAGUE_SOC_PCT = 10.0  # with a wider error bar, the SOC neither raises nor clear
 WARM_C = 100.0  # stands in for the temperature while nothing charges
 
 
-@njit(cache=True)
+@step
 def measure(
     memory: Floats,
     sample: Floats,
@@ -87,7 +87,7 @@ def measure(
             values[NO_TEMPERATURE] = math.isnan(sample[HOTTEST]) and not math.isnan(memory[SLOW_C])
 
 
-@njit(cache=True)
+@step
 def _measure_cells(cells_v: Floats, pack_v: float, flags: int, values: Floats, cells: Floats) -> None:
     highest, lowest, absent, present, total_v = -1, -1, -1, 0, 0.0
     for cell in range(len(cells_v) - 1, -1, -1):
@@ -114,7 +114,7 @@ def _measure_cells(cells_v: Floats, pack_v: float, flags: int, values: Floats, c
         values[NO_CELL] = absent >= 0
 
 
-@njit(cache=True)
+@step
 def _measure_temperature(memory: Floats, sample: Floats, current_c: float, step_s: float, values: Floats) -> None:
     hottest_c = values[HOT] = sample[HOTTEST]
     # Opening the relay stops the charge, but the alarm must stand until the pack has warmed, or it would close again.

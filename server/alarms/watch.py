@@ -1,15 +1,12 @@
-"""Holds one pack's readings against its rules, in reading time. No database or clock is involved.
-
-Numba's cache does not notice an edit of `measures` alone; edit this file too, or delete its cache.
-"""
+"""Holds one pack's readings against its rules, in reading time. No database or clock is involved."""
 
 import math
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
+from packwatch.devices.compiling import kernel, step
 from packwatch.devices.series import Floats
 from packwatch.server.alarms import measures
 from packwatch.server.alarms.kinds import MEANINGS, Condition, Severity
@@ -117,7 +114,7 @@ def _limits(rules: tuple[Rule, ...]) -> Floats:
     return np.array(rows)
 
 
-@njit(cache=True)
+@kernel
 def _advance(
     state: Floats,
     limits: Floats,
@@ -152,7 +149,7 @@ def _advance(
     return start, changed, timing
 
 
-@njit(cache=True)
+@step
 def _keep_if_cell_is_unseen(slots: Floats, sample: Floats, flags: int) -> None:
     """That the other cells are fine does not clear an alarm on one that is no longer reported."""
     if not math.isnan(slots[WORST]) and not flags & SENSE_WIRE:
@@ -161,7 +158,7 @@ def _keep_if_cell_is_unseen(slots: Floats, sample: Floats, flags: int) -> None:
             slots[VALUE] = np.nan
 
 
-@njit(cache=True)
+@step
 def _judge(slots: Floats, limit: Floats, now_s: float, began_s: float) -> bool:
     value = slots[VALUE] * limit[DIRECTION]
     if math.isnan(value):
@@ -184,7 +181,7 @@ def _judge(slots: Floats, limit: Floats, now_s: float, began_s: float) -> bool:
     return changed
 
 
-@njit(cache=True)
+@step
 def _lasts(timer: Floats, hit: bool, contradicted: bool, hold_s: float, now_s: float, began_s: float) -> bool:
     """Whether hits have gone on for the hold time and at least two readings. A value may waver about the threshold."""
     if hit:

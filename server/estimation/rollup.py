@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from packwatch.devices.compiling import kernel
 from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.method import CAPACITY_AH, SOC_PCT, SOC_SIGMA_PCT
 
@@ -90,7 +90,7 @@ def _summary(width_s: int, bucket: Floats) -> Bucket:
     return Bucket(width_s, float(bucket[START_S]), int(bucket[READINGS]), low, high, mean[:channels], mean[channels:])
 
 
-@njit(cache=True)
+@kernel
 def _fill(buckets: Floats, time_s: Floats, rows: Floats, start: int, stop: int) -> int:
     """Add rows until one lies beyond an open bucket, and return that row."""
     slots = rows.shape[1]

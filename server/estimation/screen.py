@@ -9,10 +9,10 @@ Values are first rounded as the database rounds them, so a log gives the same es
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from packwatch.devices.calibration import Calibration
+from packwatch.devices.compiling import kernel, step
 from packwatch.devices.reading import Flag
 from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.method import Pack
@@ -83,7 +83,7 @@ class Screen:
         )
 
 
-@njit(cache=True)
+@kernel
 def _screen(
     settings: Floats,
     state: Floats,
@@ -133,7 +133,7 @@ def _screen(
         flags[row] |= found
 
 
-@njit(cache=True)
+@step
 def _hold_back(state: Floats, channel: int, value: float, suspect: bool) -> bool:
     """Accept the value unless it is suspect and the reading before did not jump the same way."""
     if math.isnan(value):
@@ -147,7 +147,7 @@ def _hold_back(state: Floats, channel: int, value: float, suspect: bool) -> bool
     return False
 
 
-@njit(cache=True)
+@step
 def _allowed_jump_v(settings: Floats, before_a: float, amps: float, step_s: float) -> float:
     span_v = settings[FULL_V] - settings[EMPTY_V]
     if math.isnan(amps - before_a):
@@ -157,7 +157,7 @@ def _allowed_jump_v(settings: Floats, before_a: float, amps: float, step_s: floa
     return float(span_v * (QUIET_JUMP + JUMP_PER_C * change_c + moved / KNEE_CHARGE + step_s / RELAXATION_S))
 
 
-@njit(cache=True)
+@step
 def _voltage_is_wild(settings: Floats, state: Floats, channel: int, volts: float, allowed_v: float) -> bool:
     span_v = settings[FULL_V] - settings[EMPTY_V]
     jump_v = abs(volts - state[channel])  # NaN at first
@@ -165,7 +165,7 @@ def _voltage_is_wild(settings: Floats, state: Floats, channel: int, volts: float
     return _hold_back(state, channel, volts, jump_v > allowed_v or (outside and not jump_v < QUIET_JUMP * span_v))
 
 
-@njit(cache=True)
+@step
 def _current_is_wild(state: Floats, cells: Floats, pack: float, amps: float, capacity_ah: float) -> bool:
     suspect = False
     step_c = abs(amps - (0.0 if math.isnan(state[CURRENT]) else state[CURRENT])) / capacity_ah
@@ -180,7 +180,7 @@ def _current_is_wild(state: Floats, cells: Floats, pack: float, amps: float, cap
     return False
 
 
-@njit(cache=True)
+@step
 def _screen_temperature(state: Floats, channel: int, values_c: Floats, row: int) -> int:
     celsius = np.rint(values_c[row] * 100) / 100
     wild = _hold_back(state, channel, celsius, abs(celsius - state[channel]) > TEMPERATURE_JUMP_C)
@@ -188,7 +188,7 @@ def _screen_temperature(state: Floats, channel: int, values_c: Floats, row: int)
     return WILD if wild else 0
 
 
-@njit(cache=True)
+@step
 def _missing_cells(state: Floats, cells: Floats) -> int:
     present = 0
     for volts in cells:
@@ -198,7 +198,7 @@ def _missing_cells(state: Floats, cells: Floats) -> int:
     return MISSING_CELL if state[HAS_CELLS] and present < len(cells) else 0
 
 
-@njit(cache=True)
+@step
 def _blank_open_wires(settings: Floats, cells: Floats, pack: float) -> int:
     """A cell that reads next to nothing is a broken wire, unless the pack's voltage is short of that cell too."""
     dead_v, live_v, live, dead = DEAD_CELL * settings[EMPTY_V], 0.0, 0, 0
@@ -223,7 +223,7 @@ def _blank_open_wires(settings: Floats, cells: Floats, pack: float) -> int:
     return SENSE_WIRE
 
 
-@njit(cache=True)
+@step
 def _frozen(state: Floats, cells: Floats, pack: float, amps: float, step_s: float, capacity_ah: float) -> int:
     fingerprint = amps * math.pi + (0.0 if math.isnan(pack) else pack * math.e)
     for cell in range(len(cells)):

@@ -4,8 +4,8 @@ import math
 
 import msgspec
 import numpy as np
-from numba import njit
 
+from packwatch.devices.compiling import kernel, step
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.rollup import CHANNELS
@@ -92,7 +92,7 @@ class Usage:
         )
 
 
-@njit(cache=True)
+@kernel
 def _tally(state: Floats, capacity_ah: float, time_s: Floats, rows: Floats, start: int, stop: int) -> None:
     for row in range(start, stop):
         sample = rows[row]
@@ -114,7 +114,7 @@ def _tally(state: Floats, capacity_ah: float, time_s: Floats, rows: Floats, star
             state[LAST_A], state[LAST_V] = amps, volts
 
 
-@njit(cache=True)
+@step
 def _smooth(state: Floats, slot: int, value: float, step_s: float, memory_s: float) -> None:
     if math.isnan(state[slot]):
         state[slot] = value
@@ -122,7 +122,7 @@ def _smooth(state: Floats, slot: int, value: float, step_s: float, memory_s: flo
         state[slot] += (value - state[slot]) * -math.expm1(-step_s / memory_s)
 
 
-@njit(cache=True)
+@step
 def _note_step(state: Floats, change_c: float, change_v: float) -> None:
     """A pack has resistance, so its voltage steps the same way as its current."""
     if abs(change_c) >= STEP_C and abs(change_v) > 0:
@@ -131,7 +131,7 @@ def _note_step(state: Floats, change_c: float, change_v: float) -> None:
         state[STEPS_WITH if change_c * change_v > 0 else STEPS_AGAINST] += 1
 
 
-@njit(cache=True)
+@step
 def _note_top(state: Floats, time_s: float, spread_v: float) -> None:
     if time_s // DAY_S != state[TOP_DAY]:
         state[TOP_DAY] = time_s // DAY_S

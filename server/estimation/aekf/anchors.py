@@ -2,11 +2,18 @@
 
 import math
 
-import numpy as np
-
+from packwatch.devices.compiling import Record, step
 from packwatch.server.estimation.aekf import bank, circuit, gaussian
-from packwatch.server.estimation.aekf.compiling import Record, compiled
-from packwatch.server.estimation.aekf.model import HYSTERESIS, LIMIT_SOC, RC_8S, SERIES, TERMS, curve_at, soc_at
+from packwatch.server.estimation.aekf.model import (
+    HYSTERESIS,
+    LIMIT_SOC,
+    RC_8S,
+    SERIES,
+    curve_at,
+    point_at,
+    soc_at,
+    tables_at,
+)
 from packwatch.server.estimation.aekf.state import (
     DAY_S,
     EMPTY,
@@ -53,19 +60,18 @@ _RESTED_S = 1800.0
 _RESTED_SIGMA = 0.06  # on a plateau a rested voltage says less than this, and is no anchor
 
 
-@compiled
+@step
 def soc_range(model: Record, rested_v: float, noise: float) -> tuple[float, float, float]:
     """The SOC that a rested voltage of variance `noise` suggests, and the two-sigma bounds below and above it."""
-    soc = soc_at(model, rested_v)
-    reach_v = 2 * math.sqrt(curve_at(model, soc)[1] ** 2 + noise)
+    soc, sigma_v, _ = point_at(model, rested_v)
+    reach_v = 2 * math.sqrt(sigma_v**2 + noise)
     return soc, soc_at(model, rested_v - reach_v), soc_at(model, rested_v + reach_v)
 
 
-@compiled
+@step
 def _find_full(pack: Record, model: Record, highest_v: float, noise: float, lag: float) -> tuple[int, float, float]:
-    table = np.empty(TERMS)
-    load_v, _ = overvoltage_v(pack, model, 1.0, table)
-    highest_v -= table[HYSTERESIS]  # a full cell was last charged
+    load_v, _ = overvoltage_v(pack, model, 1.0)
+    highest_v -= tables_at(model, 1.0, pack.circuit.temperature_c)[HYSTERESIS]  # a full cell was last charged
     # A discharge can only lower the voltage, so the test leaves its overvoltage in.
     _, surely, _ = soc_range(model, highest_v - max(load_v, 0.0), noise if load_v > 0 else 0.0)
     pack.headroom = max(pack.headroom, surely - max(lag, 0.0) - LIMIT_SOC)
@@ -73,20 +79,20 @@ def _find_full(pack: Record, model: Record, highest_v: float, noise: float, lag:
     return FULL if surely > 1 - _END_SOC else NO_ANCHOR, soc, math.hypot((high - low) / 4, _FULL_SIGMA)
 
 
-@compiled
+@step
 def _find_empty(pack: Record, model: Record, lowest_v: float, noise: float, lag: float) -> tuple[int, float, float]:
     load_c = -min(pack.window.drive[SERIES], pack.window.drive[RC_8S])
     moderate = load_c < _HEAVIEST_CUT_OFF_C and pack.circuit.temperature_c > _COLDEST_CUT_OFF_C
     if lowest_v <= model.empty_v and moderate:
         return EMPTY, 0.0, _EMPTY_SIGMA
-    table = np.empty(TERMS)
-    load_v, _ = overvoltage_v(pack, model, _END_SOC, table)
-    soc, low, high = soc_range(model, lowest_v - load_v + table[HYSTERESIS], noise)
+    load_v, _ = overvoltage_v(pack, model, _END_SOC)
+    hysteresis_v = tables_at(model, _END_SOC, pack.circuit.temperature_c)[HYSTERESIS]
+    soc, low, high = soc_range(model, lowest_v - load_v + hysteresis_v, noise)
     is_empty = high < _FOOT_SOC and abs(lag) < _LIGHT_LAG
     return EMPTY if is_empty else NO_ANCHOR, soc, math.hypot((high - low) / 4, _EMPTY_SIGMA)
 
 
-@compiled
+@step
 def find(pack: Record, model: Record, lowest_v: float, highest_v: float) -> tuple[int, float, float]:
     """Whether the highest cell is full or the lowest empty: the kind of anchor, that cell's SOC, and its sigma.
 
@@ -101,35 +107,35 @@ def find(pack: Record, model: Record, lowest_v: float, highest_v: float) -> tupl
     return kind if abs(lag) < _LARGEST_LAG else NO_ANCHOR, soc, sigma
 
 
-@compiled
+@step
 def fits_median(pack: Record, model: Record, soc: float, median_v: float) -> bool:
     """Whether the median cell's own voltage allows this SOC. One stray cell at its limit must not move the rest."""
-    load_v, hysteresis_v = overvoltage_v(pack, model, soc, np.empty(TERMS))
+    load_v, hysteresis_v = overvoltage_v(pack, model, soc)
     _, low, high = soc_range(model, median_v - load_v - hysteresis_v, load_variance(pack, model))
     return low - _END_SOC < soc < high + _END_SOC
 
 
-@compiled
+@step
 def fade_credit(pack: Record) -> None:
     pack.anchor_credit *= math.exp(-pack.window.travel / _CREDIT_TRAVEL - pack.window.elapsed_s / _CREDIT_S)
     pack.headroom *= math.exp(-pack.window.elapsed_s / _HEADROOM_S)
 
 
-@compiled
+@step
 def allow_bleed(pack: Record) -> None:
     """While the pack is held full, some of the charge that is counted goes to the balancer."""
     for index in range(HYPOTHESES):
         gaussian.widen(pack.hypotheses[index], SOC, _BLEED_DRIFT**2 * pack.window.elapsed_s / HOUR_S)
 
 
-@compiled
+@step
 def fresh_share(pack: Record, sigma: float) -> float:
     """How much of an anchor is news: one visit to an end counts once, at its best precision."""
     share = 1 - pack.anchor_credit * sigma * sigma
     return share if share >= _LEAST_SHARE else 0.0
 
 
-@compiled
+@step
 def _admit_surprise(pack: Record, soc: float, variance: float) -> None:
     """An anchor far outside the error bar shows that the count was trusted too much: widen all that it rests on."""
     summary = pack.summary
@@ -145,7 +151,7 @@ def _admit_surprise(pack: Record, soc: float, variance: float) -> None:
     bank.spread(pack, max(needed - gaussian.variance(first, SOC), 0.0), 0.0)
 
 
-@compiled
+@step
 def apply(pack: Record, kind: int, soc: float, sigma: float, share: float) -> None:
     """Correct the bank by an anchor that puts the median cell at `soc`."""
     variance = sigma * sigma / share
@@ -162,7 +168,7 @@ def apply(pack: Record, kind: int, soc: float, sigma: float, share: float) -> No
     record(pack, kind, soc, sigma)
 
 
-@compiled
+@step
 def note_rest(pack: Record, model: Record) -> None:
     """Name a long rest as the last anchor. The voltage correction has already drawn on it."""
     soc = pack.summary.soc
@@ -172,7 +178,7 @@ def note_rest(pack: Record, model: Record) -> None:
             record(pack, RESTED, soc, (high - low) / 4)
 
 
-@compiled
+@step
 def record(pack: Record, kind: int, soc: float, sigma: float) -> None:
     pack.anchor_kind, pack.anchor_time_s = kind, pack.sensor.time_s
     pack.anchor_soc, pack.anchor_sigma = soc, sigma

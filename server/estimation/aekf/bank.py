@@ -5,10 +5,8 @@ One filter cannot say "anywhere on the plateau, but not at either end". Several 
 
 import math
 
-import numpy as np
-
+from packwatch.devices.compiling import Record, step
 from packwatch.server.estimation.aekf import gaussian
-from packwatch.server.estimation.aekf.compiling import Record, compiled
 from packwatch.server.estimation.aekf.gaussian import at, clip
 from packwatch.server.estimation.aekf.sensor import band_c
 from packwatch.server.estimation.aekf.state import (
@@ -53,7 +51,7 @@ _REGROUP_SHARE = 0.5  # regroup when this much of the variance lies within hypot
 _LEAST_LOG_WEIGHT = -30.0
 
 
-@compiled
+@step
 def start(pack: Record, model: Record, soc: float, soc_sigma: float) -> None:
     first = pack.hypotheses[0]
     gaussian.reset(first, SOC, soc, soc_sigma)
@@ -66,7 +64,7 @@ def start(pack: Record, model: Record, soc: float, soc_sigma: float) -> None:
     spread(pack, 0.0, 0.0)
 
 
-@compiled
+@step
 def reset_model_errors(hypothesis: Record, model: Record) -> None:
     for slot in range(LOAD_ERROR, SLOTS):
         gaussian.reset(hypothesis, slot, 0.0, _error_sigma(model, slot))
@@ -75,7 +73,7 @@ def reset_model_errors(hypothesis: Record, model: Record) -> None:
             hypothesis.cov[at(slot, other)] = _SHIFT_SIGMA**2 * _SHIFT_CORRELATION ** (slot - other)
 
 
-@compiled
+@step
 def _error_sigma(model: Record, slot: int) -> float:
     if slot == LOAD_ERROR:
         return float(_LOAD_ERROR_SHARE * model.overvoltage_sigma)
@@ -84,7 +82,7 @@ def _error_sigma(model: Record, slot: int) -> float:
     return 1.0 if slot == LEVEL_ERROR else _SHIFT_SIGMA
 
 
-@compiled
+@step
 def normalise(pack: Record) -> None:
     log_weights = pack.log_weights
     best = -math.inf
@@ -92,24 +90,26 @@ def normalise(pack: Record) -> None:
         best = max(best, log_weights[index])
     total = 0.0
     for index in range(HYPOTHESES):
-        total += math.exp(log_weights[index] - best)
+        pack.weights[index] = math.exp(log_weights[index] - best)
+        total += pack.weights[index]
     shift = best + math.log(total)
     for index in range(HYPOTHESES):
         log_weights[index] = max(log_weights[index] - shift, _LEAST_LOG_WEIGHT)
+        pack.weights[index] = max(pack.weights[index] / total, math.exp(_LEAST_LOG_WEIGHT))
 
 
-@compiled
+@step
 def moments(pack: Record, slot: int) -> tuple[float, float]:
     """One slot's mean and variance over all hypotheses."""
     origin, shift, square = pack.hypotheses[0].mean[slot], 0.0, 0.0
     for index in range(HYPOTHESES):
-        hypothesis, weight = pack.hypotheses[index], math.exp(pack.log_weights[index])
+        hypothesis, weight = pack.hypotheses[index], pack.weights[index]
         shift += weight * (hypothesis.mean[slot] - origin)
         square += weight * ((hypothesis.mean[slot] - origin) ** 2 + gaussian.variance(hypothesis, slot))
     return origin + shift, max(square - shift * shift, 1e-30)
 
 
-@compiled
+@step
 def take_back(pack: Record, slot: int, before: tuple[float, float], share: float) -> None:
     """Undo a share of what a correction did to one slot, given its `moments` before (a partial Schmidt update)."""
     mean_before, variance_before = before
@@ -120,13 +120,13 @@ def take_back(pack: Record, slot: int, before: tuple[float, float], share: float
     summarise(pack)
 
 
-@compiled
+@step
 def summarise(pack: Record) -> float:
     """Bring the summary up to date. Returns the share of the SOC's variance that lies within hypotheses."""
     origin = pack.hypotheses[0].mean[SOC]
     shift = square = within = offset_c = gain = after_discharge = after_charge = 0.0
     for index in range(HYPOTHESES):
-        hypothesis, weight = pack.hypotheses[index], math.exp(pack.log_weights[index])
+        hypothesis, weight = pack.hypotheses[index], pack.weights[index]
         mean = hypothesis.mean
         shift += weight * (mean[SOC] - origin)
         square += weight * (mean[SOC] - origin) ** 2
@@ -142,24 +142,24 @@ def summarise(pack: Record) -> float:
     return float(within / summary.soc_variance)
 
 
-@compiled
+@step
 def gain_spread(pack: Record) -> tuple[float, float]:
     """The gain's variance over all hypotheses, and its covariance with the SOC. The summary must be up to date."""
     variance = covariance = 0.0
     for index in range(HYPOTHESES):
-        hypothesis, weight = pack.hypotheses[index], math.exp(pack.log_weights[index])
+        hypothesis, weight = pack.hypotheses[index], pack.weights[index]
         apart = hypothesis.mean[GAIN] - pack.summary.gain
         variance += weight * (gaussian.variance(hypothesis, GAIN) + apart * apart)
         covariance += weight * (hypothesis.cov[at(SOC, GAIN)] + apart * (hypothesis.mean[SOC] - pack.summary.soc))
     return variance, covariance
 
 
-@compiled
+@step
 def merge(pack: Record) -> None:
     """Leave the mean and covariance of the whole mixture in the first hypothesis; `spread` must follow."""
-    first, total = pack.hypotheses[0], math.exp(pack.log_weights[0])
+    first, total = pack.hypotheses[0], pack.weights[0]
     for index in range(1, HYPOTHESES):
-        other, weight = pack.hypotheses[index], math.exp(pack.log_weights[index])
+        other, weight = pack.hypotheses[index], pack.weights[index]
         total += weight
         share = weight / total
         for row in range(SLOTS):
@@ -171,7 +171,7 @@ def merge(pack: Record) -> None:
             first.mean[row] += share * (other.mean[row] - first.mean[row])
 
 
-@compiled
+@step
 def spread(pack: Record, jump_variance: float, stay_probability: float) -> None:
     """Split the first hypothesis into a row of narrow ones.
 
@@ -189,7 +189,7 @@ def spread(pack: Record, jump_variance: float, stay_probability: float) -> None:
     # Each is what the whole would become on measuring its SOC, so the other slots follow their correlations.
     narrow = (spacing / 2) ** 2
     between = variance - narrow
-    cross = np.empty(SLOTS)
+    cross = pack.work.cross
     total = 0.0
     for index in range(HYPOTHESES - 1, begin - 1, -1):
         hypothesis = pack.hypotheses[index]
@@ -202,15 +202,17 @@ def spread(pack: Record, jump_variance: float, stay_probability: float) -> None:
         shift = low + (index - begin) * spacing - centre
         gaussian.correct(hypothesis, cross, shift * variance / between, variance * variance / between)
         pack.log_weights[index] = -0.5 * shift * shift / between
-        total += math.exp(pack.log_weights[index])
+        pack.weights[index] = math.exp(pack.log_weights[index])
+        total += pack.weights[index]
     for index in range(begin, HYPOTHESES):
         pack.log_weights[index] += math.log((1 - stay_probability) / total)
+        pack.weights[index] *= (1 - stay_probability) / total
     if begin:
-        pack.log_weights[0] = math.log(stay_probability)
+        pack.log_weights[0], pack.weights[0] = math.log(stay_probability), stay_probability
     summarise(pack)
 
 
-@compiled
+@step
 def regroup(pack: Record) -> None:
     """Spread the hypotheses afresh if one has won, or they have come to overlap."""
     for index in range(HYPOTHESES):
@@ -225,18 +227,18 @@ def regroup(pack: Record) -> None:
         spread(pack, 0.0, 0.0)
 
 
-@compiled
+@step
 def measure(pack: Record, slot: int, value: float, variance: float) -> None:
     """Correct by a measurement of one slot. It may lie beyond every hypothesis, so it is applied to their sum."""
     merge(pack)
-    first, cross = pack.hypotheses[0], np.empty(SLOTS)
+    first, cross = pack.hypotheses[0], pack.work.cross
     for other in range(SLOTS):
         cross[other] = first.cov[at(slot, other)]
     gaussian.correct(first, cross, value - first.mean[slot], cross[slot] + variance)
     spread(pack, 0.0, 0.0)
 
 
-@compiled
+@step
 def count(pack: Record) -> None:
     """Move every hypothesis by the window's charge."""
     window, band = pack.window, band_c(pack.sensor)
@@ -256,7 +258,7 @@ def count(pack: Record) -> None:
         gaussian.widen(hypothesis, SOC, gain**2 * variance + _COUNT_DRIFT**2 * window.travel)
 
 
-@compiled
+@step
 def age(pack: Record, model: Record, travel: float, elapsed_s: float) -> None:
     """Let what the hypotheses have learned grow a little stale."""
     days = elapsed_s / DAY_S

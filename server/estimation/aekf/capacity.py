@@ -6,8 +6,8 @@ has a floor, which only deeper cycles or a better curve can lower.
 
 import math
 
+from packwatch.devices.compiling import Record, step
 from packwatch.server.estimation.aekf import bank
-from packwatch.server.estimation.aekf.compiling import Record, compiled
 from packwatch.server.estimation.aekf.gaussian import clip
 from packwatch.server.estimation.aekf.model import curve_at
 from packwatch.server.estimation.aekf.state import DAY_S, GAIN
@@ -27,7 +27,7 @@ _LEAST_LOOSENING = 1.2
 _LEAST_DEPTH = 0.05
 
 
-@compiled
+@step
 def loosen_prior(pack: Record, model: Record) -> None:
     """Most packs are near their rating and some far below it: once evidence points away, let the gain move faster."""
     gain, prior = pack.summary.gain, pack.gain_prior_variance
@@ -42,7 +42,7 @@ def loosen_prior(pack: Record, model: Record) -> None:
         pack.gain_prior_variance = wanted
 
 
-@compiled
+@step
 def update(pack: Record, model: Record) -> None:
     """Bring the summary's health up to date, and add its doubt to the SOC's. Call it once after `cells.find_limits`."""
     summary = pack.summary

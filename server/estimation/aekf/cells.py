@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
+from packwatch.devices.compiling import Record, step
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.aekf import gaussian
 from packwatch.server.estimation.aekf.anchors import soc_range
-from packwatch.server.estimation.aekf.compiling import Record, compiled
 from packwatch.server.estimation.aekf.gaussian import clip
-from packwatch.server.estimation.aekf.model import SERIES, STEEP_V, TERMS, curve_at, soc_at
+from packwatch.server.estimation.aekf.model import SERIES, STEEP_V, curve_at, point_at, soc_at
 from packwatch.server.estimation.aekf.state import CELL_GAIN, CELL_LEAK, CELL_SLOTS, CELL_SOC, CELL_TAP, DAY_S, HOUR_S
 from packwatch.server.estimation.aekf.voltage import load_variance, overvoltage_v
 
@@ -43,7 +43,7 @@ _OUTLIER_SIGMAS = 3.0
 _LEAST_USABLE = 0.05
 
 
-@compiled
+@step
 def start(cells: Record) -> None:
     for cell in cells:
         cell.last_deviation_v = math.nan
@@ -51,7 +51,7 @@ def start(cells: Record) -> None:
             gaussian.reset(cell.belief, slot, 0.0, _PRIOR_SIGMAS[slot])
 
 
-@compiled
+@step
 def gather(cells: Record, cells_v: Floats, mean_v: float, weight: float, change_c: float) -> None:
     """Add a row's deviations to the window, and learn resistances from how they step with the current."""
     is_step = abs(change_c) > _LEAST_STEP_C
@@ -68,13 +68,13 @@ def gather(cells: Record, cells_v: Floats, mean_v: float, weight: float, change_
         cell.last_deviation_v = deviation_v
 
 
-@compiled
+@step
 def is_plausible(cell_v: float) -> bool:
     """Whether a value can be a cell's voltage at all; NaN cannot."""
     return PLAUSIBLE_CELL_V[0] < cell_v < PLAUSIBLE_CELL_V[1]
 
 
-@compiled
+@step
 def _rest_deviation_v(cell: Record, current_c: float) -> float:
     """The cell's deviation over the window, less what its own resistance explains."""
     return float(cell.deviation_v / cell.weight - current_c * cell.step_response / (cell.step_weight + _STEP_PRIOR))
@@ -85,10 +85,10 @@ def excess_ohm_ah(cells: Record) -> Floats:
     return np.asarray(cells["step_response"] / (cells["step_weight"] + _STEP_PRIOR))
 
 
-@compiled
+@step
 def rank(cells: Record, current_c: float) -> tuple[float, int, int]:
     """The median deviation over the window, and the lowest and the highest cell (-1 if none was heard)."""
-    ordered = np.empty(len(cells))
+    ordered = cells.ordered_v
     heard, lowest, highest = 0, -1, -1
     for index in range(len(cells)):
         if cells[index].weight > 0:
@@ -104,14 +104,14 @@ def rank(cells: Record, current_c: float) -> tuple[float, int, int]:
     return (ordered[(heard - 1) // 2] + ordered[heard // 2]) / 2 if heard else 0.0, lowest, highest
 
 
-@compiled
+@step
 def voltage_v(pack: Record, cells: Record, index: int) -> float:
     """One cell's voltage over the window, as if it had the mean resistance; the mean voltage for -1."""
     window = pack.window
     return float(window.voltage_v + (_rest_deviation_v(cells[index], window.drive[SERIES]) if index >= 0 else 0.0))
 
 
-@compiled
+@step
 def note_window(pack: Record, charge: float) -> None:
     window = pack.window
     pack.cell_charge += charge
@@ -121,7 +121,7 @@ def note_window(pack: Record, charge: float) -> None:
     pack.cell_share = min(pack.cell_share + window.travel * per_travel + window.elapsed_s / _INDEPENDENT_S, 1.0)
 
 
-@compiled
+@step
 def _drift(belief: Record, charge: float, days: float, balancing: bool) -> None:
     gaussian.accumulate(belief, CELL_SOC, CELL_GAIN, charge)
     gaussian.accumulate(belief, CELL_SOC, CELL_LEAK, -days)
@@ -130,10 +130,11 @@ def _drift(belief: Record, charge: float, days: float, balancing: bool) -> None:
         gaussian.widen(belief, slot, drift * drift * days)
 
 
-@compiled
-def _observe(belief: Record, apart: float, per_tap_v: float, variance: float, share: float, scratch: Floats) -> None:
+@step
+def _observe(belief: Record, apart: float, per_tap_v: float, variance: float, share: float, work: Record) -> None:
     """Correct a cell by a reading of its difference in SOC, which its tap's error shifts by `per_tap_v`."""
-    sensitivity, cross = scratch[:CELL_SLOTS], scratch[CELL_SLOTS:]
+    sensitivity, cross = work.sensitivity, work.cross
+    sensitivity[CELL_GAIN] = sensitivity[CELL_LEAK] = 0.0
     sensitivity[CELL_SOC], sensitivity[CELL_TAP] = 1.0, per_tap_v
     residual = apart - belief.mean[CELL_SOC]
     predicted = gaussian.project(belief, sensitivity, cross)
@@ -143,13 +144,13 @@ def _observe(belief: Record, apart: float, per_tap_v: float, variance: float, sh
     belief.mean[CELL_SOC] = clip(belief.mean[CELL_SOC], -1.0, 1.0)
 
 
-@compiled
+@step
 def correct(pack: Record, model: Record, cells: Record, median_v: float, highest_v: float, anchor_share: float) -> None:
     """Read each cell's difference in SOC from its difference in voltage."""
     share = max(pack.cell_share, anchor_share)
     if share < _LEAST_SHARE:
         return
-    load_v, hysteresis_v = overvoltage_v(pack, model, pack.summary.soc, np.empty(TERMS))
+    load_v, hysteresis_v = overvoltage_v(pack, model, pack.summary.soc)
     load_noise, noise = load_variance(pack, model), _NOISE_V**2 + (_STRESS_ERROR * pack.window.stress_v) ** 2
     # The bank knows best where the median cell is, but the local slope must fit the voltage that it shows.
     rested_v = median_v - load_v - hysteresis_v
@@ -158,23 +159,21 @@ def correct(pack: Record, model: Record, cells: Record, median_v: float, highest
     median_variance = min(pack.summary.soc_variance, ((median_high - median_low) / 4) ** 2) + _LEAST_SIGMA**2
     median_ocv_v, _, median_slope_v = curve_at(model, median_soc)
     balancing = soc_at(model, highest_v - load_v) > _BALANCING_SOC
-    scratch = np.zeros(2 * CELL_SLOTS)
     for index in range(len(cells)):
         belief = cells[index].belief
         _drift(belief, pack.cell_charge, pack.cell_s / DAY_S, balancing)
         if cells[index].weight == 0:
             continue
         apart_v = voltage_v(pack, cells, index) - median_v - belief.mean[CELL_TAP]
-        soc = soc_at(model, median_ocv_v + apart_v)
+        soc, _, own_slope_v = point_at(model, median_ocv_v + apart_v)
         if max(soc, median_soc) <= 0:
             continue  # both are off the curve, which then cannot tell them apart
         # A cell still on the plateau while the others climb cannot be placed, but it is at least so far behind.
         _, low, high = soc_range(model, rested_v + apart_v, load_noise)
         bounded = clip(belief.mean[CELL_SOC], low - median_high, high - median_low)
         if bounded != belief.mean[CELL_SOC]:
-            _observe(belief, bounded, 0.0, _BOUND_SIGMA**2, share, scratch)
+            _observe(belief, bounded, 0.0, _BOUND_SIGMA**2, share, pack.work)
 
-        own_slope_v = curve_at(model, soc)[2]
         slope_v = own_slope_v
         if high > low:
             slope_v = min(slope_v, (curve_at(model, high)[0] - curve_at(model, low)[0]) / (high - low))
@@ -184,11 +183,11 @@ def correct(pack: Record, model: Record, cells: Record, median_v: float, highest
             + _SHAPE_ERROR**2 * max((soc - median_soc) ** 2, belief.mean[CELL_SOC] ** 2)
             + _LEAST_SIGMA**2
         )
-        _observe(belief, soc - median_soc, 1 / slope_v, variance, share / (1 + (_PLATEAU_V / slope_v) ** 4), scratch)
+        _observe(belief, soc - median_soc, 1 / slope_v, variance, share / (1 + (_PLATEAU_V / slope_v) ** 4), pack.work)
     pack.cell_share = pack.cell_charge = pack.cell_s = 0.0
 
 
-@compiled
+@step
 def find_limits(pack: Record, cells: Record) -> None:
     """The pack is empty when its first cell is, and full when its first cell is."""
     summary = pack.summary

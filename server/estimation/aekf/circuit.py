@@ -2,9 +2,8 @@
 
 import math
 
-from packwatch.devices.series import Floats
+from packwatch.devices.compiling import NOT_SUBNORMAL, Record, step
 from packwatch.server.estimation.aekf import gaussian
-from packwatch.server.estimation.aekf.compiling import Record, compiled
 from packwatch.server.estimation.aekf.gaussian import at, clip
 from packwatch.server.estimation.aekf.model import (
     HYSTERESIS,
@@ -15,8 +14,7 @@ from packwatch.server.estimation.aekf.model import (
     SERIES,
     STEEP_V,
     TIME_CONSTANTS_S,
-    curve_at,
-    soc_at,
+    point_at,
 )
 from packwatch.server.estimation.aekf.state import DAY_S, HOUR_S, LEVEL
 
@@ -27,7 +25,6 @@ _LEAST_DOUBT_C = 0.05
 _LEAD_SIDE = 0.8  # how far an unknown hysteresis is taken to lie on their side
 _HYSTERESIS_DOUBT = 0.2  # its sigma, over the distance between its bounds
 SERIES_STRESS = 0.5  # the series resistance shows in every step, so it errs less than the branches
-_NOT_SUBNORMAL = 1e-30  # keeps a long decay out of the subnormal numbers, which are slow
 
 _SHARED = 0.6  # the part of each resistance's variance that all four have in common
 _FACTOR_RANGE = (0.02, 30.0)
@@ -43,7 +40,7 @@ _OUTLIER_SIGMAS = 3.0
 _EXCITED_C = 0.04  # smaller changes of current may be the sensor's noise, which would pull resistances to zero
 
 
-@compiled
+@step
 def forget_load(circuit: Record, gap_s: float, moved_soc: float) -> None:
     """Nothing is known of the current for a while, during which about `moved_soc` may have flowed."""
     for term in range(1, RESISTANCES):
@@ -56,7 +53,7 @@ def forget_load(circuit: Record, gap_s: float, moved_soc: float) -> None:
     circuit.known_s = circuit.lead_weight = circuit.lead_c = circuit.lead_square = circuit.rest_s = 0.0
 
 
-@compiled
+@step
 def follow_load(circuit: Record, current_c: float, step_s: float) -> None:
     """Bring the drives up to date with a current that held for one step."""
     weight = math.exp(-circuit.known_s / _LEAD_S) * max(step_s, 1e-3)
@@ -68,8 +65,8 @@ def follow_load(circuit: Record, current_c: float, step_s: float) -> None:
     circuit.drive[SERIES] = current_c
     for term in range(1, RESISTANCES):
         kept = math.exp(-step_s / TIME_CONSTANTS_S[term])
-        circuit.lagged_c[term] = kept * circuit.lagged_c[term] + (1 - kept) * current_c + _NOT_SUBNORMAL
-        circuit.unknown[term] = kept * circuit.unknown[term] + _NOT_SUBNORMAL
+        circuit.lagged_c[term] = kept * circuit.lagged_c[term] + (1 - kept) * current_c + NOT_SUBNORMAL
+        circuit.unknown[term] = kept * circuit.unknown[term] + NOT_SUBNORMAL
         circuit.drive[term] = circuit.lagged_c[term] + circuit.unknown[term] * circuit.lead_c
 
     # Hysteresis follows the lagged current, as a brief reversal is soon undone. Both bounds of an unknown start
@@ -83,7 +80,7 @@ def follow_load(circuit: Record, current_c: float, step_s: float) -> None:
     circuit.rest_s = circuit.rest_s + step_s if abs(circuit.drive[RC_60S]) < REST_C else 0.0
 
 
-@compiled
+@step
 def settle_at_end(circuit: Record, side: float) -> None:
     """A full cell (`side` 1) was last charged and an empty one (-1) discharged, whatever went unseen."""
     circuit.hysteresis_low = circuit.hysteresis_high = side
@@ -92,13 +89,13 @@ def settle_at_end(circuit: Record, side: float) -> None:
             circuit.unknown[term] = 0.0
 
 
-@compiled
+@step
 def ohm_ah(pack: Record, term: int) -> float:
     """One of the pack's resistances, as learned."""
     return float(pack.circuit.table[term] * pack.resistance.mean[term])
 
 
-@compiled
+@step
 def doubt_v(pack: Record) -> float:
     """The sigma of the overvoltage left by currents that nobody saw."""
     circuit = pack.circuit
@@ -111,7 +108,7 @@ def doubt_v(pack: Record) -> float:
     )
 
 
-@compiled
+@step
 def stress_v(pack: Record) -> float:
     """The size of the overvoltage, with no term cancelling another: the model's error grows with it."""
     total_v = SERIES_STRESS * abs(ohm_ah(pack, SERIES) * pack.circuit.drive[SERIES])
@@ -120,7 +117,7 @@ def stress_v(pack: Record) -> float:
     return float(total_v)
 
 
-@compiled
+@step
 def reset_resistances(belief: Record, sigma: float) -> None:
     for term in range(RESISTANCES):
         gaussian.reset(belief, term, 1.0, 0.0)
@@ -128,12 +125,12 @@ def reset_resistances(belief: Record, sigma: float) -> None:
     lose_level(belief)
 
 
-@compiled
+@step
 def lose_level(belief: Record) -> None:
     gaussian.reset(belief, LEVEL, math.nan, 1.0)
 
 
-@compiled
+@step
 def _drift_resistances(belief: Record, relative_variance: float) -> None:
     for term in range(RESISTANCES):
         for other in range(term + 1):
@@ -141,7 +138,7 @@ def _drift_resistances(belief: Record, relative_variance: float) -> None:
             belief.cov[at(term, other)] += relative_variance * scale * (1.0 if term == other else _SHARED)
 
 
-@compiled
+@step
 def age_resistances(belief: Record, model: Record, travel: float, elapsed_s: float) -> None:
     """The profile errs differently at each SOC and temperature, and cells age."""
     widest = 0.0
@@ -151,12 +148,10 @@ def age_resistances(belief: Record, model: Record, travel: float, elapsed_s: flo
         _drift_resistances(belief, model.resistance_sigma**2 * min(travel / _STALE_TRAVEL + elapsed_s / _STALE_S, 1.0))
 
 
-@compiled
-def learn_resistances(
-    pack: Record, model: Record, voltage_v: float, change_c: float, step_s: float, sensitivity: Floats, cross: Floats
-) -> None:
+@step
+def learn_resistances(pack: Record, model: Record, voltage_v: float, change_c: float, step_s: float) -> None:
     """Explain quick changes of voltage by the current. Slow ones go to the level, so no SOC is needed."""
-    circuit, belief = pack.circuit, pack.resistance
+    circuit, belief, sensitivity, cross = pack.circuit, pack.resistance, pack.work.sensitivity, pack.work.cross
     overvoltage_v = 0.0
     for term in range(RESISTANCES):
         sensitivity[term] = circuit.table[term] * circuit.drive[term]
@@ -167,7 +162,7 @@ def learn_resistances(
 
     charge = circuit.drive[SERIES] * step_s / HOUR_S
     belief.mean[LEVEL] += circuit.ocv_slope_v * charge
-    slope_v = max(circuit.ocv_slope_v, curve_at(model, soc_at(model, belief.mean[LEVEL]))[2])
+    slope_v = max(circuit.ocv_slope_v, point_at(model, belief.mean[LEVEL])[2])
     wander = (slope_v**2 + _SLOPE_SIGMA_V**2) * abs(charge) * (_SLOPE_ALIKE_SOC + abs(charge))
     gaussian.widen(belief, LEVEL, wander + (_LEVEL_DRIFT_V**2 + doubt_v(pack) ** 2 / _LEAD_S) * step_s)
 

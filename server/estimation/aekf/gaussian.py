@@ -5,37 +5,41 @@ A belief is a record with a `mean` and a `cov`, the lower triangle of its covari
 
 import numpy as np
 
+from packwatch.devices.compiling import Record, step
 from packwatch.devices.series import Floats
-from packwatch.server.estimation.aekf.compiling import Record, compiled
+
+_MOST_SLOTS = 16
+_ROWS, _COLUMNS = np.tril_indices(_MOST_SLOTS)
+_PLACES = np.zeros((_MOST_SLOTS, _MOST_SLOTS), np.uint8)
+_PLACES[_ROWS, _COLUMNS] = _PLACES[_COLUMNS, _ROWS] = range(len(_ROWS))
 
 
 def belief_dtype(size: int) -> np.dtype[np.void]:
     return np.dtype([("mean", "f8", size), ("cov", "f8", size * (size + 1) // 2)])
 
 
-@compiled
+@step
 def at(row: int, column: int) -> int:
     """Where an element of the covariance is kept."""
-    high, low = max(row, column), min(row, column)
-    return high * (high + 1) // 2 + low
+    return int(_PLACES[row, column])
 
 
-@compiled
+@step
 def clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
-@compiled
+@step
 def variance(belief: Record, slot: int) -> float:
     return max(float(belief.cov[at(slot, slot)]), 1e-30)
 
 
-@compiled
+@step
 def widen(belief: Record, slot: int, added_variance: float) -> None:
     belief.cov[at(slot, slot)] += added_variance
 
 
-@compiled
+@step
 def reset(belief: Record, slot: int, mean: float, sigma: float) -> None:
     """Forget all that is known of one slot."""
     for other in range(len(belief.mean)):
@@ -44,7 +48,7 @@ def reset(belief: Record, slot: int, mean: float, sigma: float) -> None:
     belief.cov[at(slot, slot)] = sigma * sigma
 
 
-@compiled
+@step
 def stretch(belief: Record, slot: int, factor: float) -> None:
     """Multiply a slot's sigma, keeping its mean and its correlations."""
     for other in range(len(belief.mean)):
@@ -52,7 +56,7 @@ def stretch(belief: Record, slot: int, factor: float) -> None:
     belief.cov[at(slot, slot)] *= factor
 
 
-@compiled
+@step
 def fade(belief: Record, slot: int, kept: float, sigma: float) -> None:
     """Let a slot drift back to its prior, of mean zero and the given sigma, keeping a share of what it was."""
     belief.mean[slot] *= kept
@@ -60,7 +64,7 @@ def fade(belief: Record, slot: int, kept: float, sigma: float) -> None:
     widen(belief, slot, (1 - kept * kept) * sigma * sigma)
 
 
-@compiled
+@step
 def accumulate(belief: Record, slot: int, source: int, factor: float) -> None:
     """Add `factor` times the slot `source` to `slot`."""
     cov = belief.cov
@@ -71,26 +75,21 @@ def accumulate(belief: Record, slot: int, source: int, factor: float) -> None:
             cov[at(slot, other)] += factor * cov[at(source, other)]
 
 
-@compiled
+@step
 def project(belief: Record, sensitivity: Floats, cross: Floats) -> float:
     """The variance of a linear measurement's prediction. Fills `cross` with its covariance with each slot."""
     cov, size = belief.cov, len(belief.mean)
-    index = 0
+    predicted = 0.0
     for row in range(size):
         total = 0.0
-        for column in range(row):
-            total += cov[index] * sensitivity[column]
-            cross[column] += cov[index] * sensitivity[row]
-            index += 1
-        cross[row] = total + cov[index] * sensitivity[row]
-        index += 1
-    total = 0.0
-    for row in range(size):
-        total += cross[row] * sensitivity[row]
-    return max(total, 0.0)
+        for column in range(size):
+            total += cov[at(row, column)] * sensitivity[column]
+        cross[row] = total
+        predicted += total * sensitivity[row]
+    return max(predicted, 0.0)
 
 
-@compiled
+@step
 def correct(belief: Record, cross: Floats, residual: float, residual_variance: float) -> None:
     """The Kalman update for the measurement that `project` prepared."""
     mean, cov = belief.mean, belief.cov
@@ -103,7 +102,7 @@ def correct(belief: Record, cross: Floats, residual: float, residual_variance: f
             index += 1
 
 
-@compiled
+@step
 def clear(values: Floats) -> None:
     for index in range(len(values)):
         values[index] = 0.0

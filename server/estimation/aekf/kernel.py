@@ -1,13 +1,12 @@
 """The loop over a pack's rows. Each row is counted; every few seconds a window of rows corrects the estimate."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
+from packwatch.devices.compiling import Record, kernel, step
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.aekf import anchors, bank, capacity, cells, circuit, gaussian, sensor, voltage
-from packwatch.server.estimation.aekf.compiling import Record, cached, compiled, source_digest
 from packwatch.server.estimation.aekf.gaussian import clip
 from packwatch.server.estimation.aekf.model import ROOM_TEMPERATURE_C, SERIES, TERMS, curve_at, tables_at
 from packwatch.server.estimation.aekf.state import (
@@ -17,7 +16,6 @@ from packwatch.server.estimation.aekf.state import (
     GIVEN,
     HOUR_S,
     HYPOTHESES,
-    LEVEL,
     NO_ANCHOR,
     OFFSET,
     PACK,
@@ -41,7 +39,7 @@ _STAY_PROBABILITY_IDLE, _STAY_PROBABILITY_BUSY = 0.9, 0.5
 _NOTABLE_JUMP = 0.03
 
 
-@compiled
+@step
 def _start(pack: Record, model: Record, pack_cells: Record, initial_soc: float) -> None:
     pack.sensor.usual_step_s = sensor.SLOWEST_SAMPLING_S
     pack.sensor.smallest_c = sensor.LARGEST_CURRENT_C
@@ -57,7 +55,7 @@ def _start(pack: Record, model: Record, pack_cells: Record, initial_soc: float) 
     pack.started = 1.0
 
 
-@compiled
+@step
 def _adopt(pack: Record, model: Record) -> None:
     """Drop what was learned relative to another profile. SOC, capacity, the sensor and the cells carry over."""
     circuit.reset_resistances(pack.resistance, model.resistance_sigma)
@@ -67,14 +65,15 @@ def _adopt(pack: Record, model: Record) -> None:
     _look_up(pack, model)
 
 
-@compiled
+@step
 def _look_up(pack: Record, model: Record) -> None:
     soc = clip(pack.summary.soc, 0.0, 1.0)
-    tables_at(model, soc, pack.circuit.temperature_c, pack.circuit.table)
+    for term, value in enumerate(tables_at(model, soc, pack.circuit.temperature_c)):
+        pack.circuit.table[term] = value
     pack.circuit.ocv_slope_v = curve_at(model, soc)[2]
 
 
-@compiled
+@step
 def _counted(pack: Record) -> float:
     """The SOC that the open window has added."""
     window, summary = pack.window, pack.summary
@@ -86,7 +85,7 @@ def _counted(pack: Record) -> float:
     return float(summary.gain * (window.charge + missed))
 
 
-@compiled
+@step
 def _count(pack: Record, model: Record, reading_c: float, step_s: float) -> float:
     """Add a reading to the window's charge. Returns the current that it stands for."""
     window, hours = pack.window, step_s / HOUR_S
@@ -101,7 +100,7 @@ def _count(pack: Record, model: Record, reading_c: float, step_s: float) -> floa
     return float(current_c)
 
 
-@compiled
+@step
 def _count_blind(pack: Record, step_s: float) -> None:
     """A step with no reading of current."""
     state, load_c = pack.sensor, sensor.usual_load_c(pack.sensor)
@@ -116,7 +115,7 @@ def _count_blind(pack: Record, step_s: float) -> None:
     circuit.lose_level(pack.resistance)
 
 
-@compiled
+@step
 def _bridge(pack: Record, model: Record, pack_cells: Record, reading_c: float, gap_s: float) -> None:
     """Cross a gap in the readings. Most often the pack went on as it was, but it may have done anything."""
     state, window = pack.sensor, pack.window
@@ -144,7 +143,7 @@ def _bridge(pack: Record, model: Record, pack_cells: Record, reading_c: float, g
     circuit.lose_level(pack.resistance)
 
 
-@compiled
+@step
 def _mean_voltage_v(cells_v: Floats, pack_v: float, cell_count: int) -> float:
     total_v, heard = 0.0, 0
     for cell_v in cells_v:
@@ -156,7 +155,7 @@ def _mean_voltage_v(cells_v: Floats, pack_v: float, cell_count: int) -> float:
     return pack_v / cell_count if cells.is_plausible(pack_v / cell_count) else math.nan
 
 
-@compiled
+@step
 def _gather(pack: Record, voltage_v: float, step_s: float) -> float:
     """Add a row to the window's means, favouring rows under light load. Returns its weight."""
     window, stress_v = pack.window, circuit.stress_v(pack)
@@ -171,7 +170,7 @@ def _gather(pack: Record, voltage_v: float, step_s: float) -> float:
     return weight
 
 
-@compiled
+@step
 def _correct(pack: Record, model: Record, pack_cells: Record) -> None:
     median_v, lowest, highest = cells.rank(pack_cells, pack.window.drive[SERIES])
     median_v += pack.window.voltage_v
@@ -194,7 +193,7 @@ def _correct(pack: Record, model: Record, pack_cells: Record) -> None:
     anchors.note_rest(pack, model)
 
 
-@compiled
+@step
 def _close_window(pack: Record, model: Record, pack_cells: Record) -> None:
     window = pack.window
     cells.note_window(pack, _counted(pack))
@@ -217,14 +216,14 @@ def _close_window(pack: Record, model: Record, pack_cells: Record) -> None:
     _drop_voltages(pack, pack_cells)
 
 
-@compiled
+@step
 def _drop_voltages(pack: Record, pack_cells: Record) -> None:
     pack.window.weight = 0.0
     for cell in pack_cells:
         cell.deviation_v = cell.weight = 0.0
 
 
-@compiled
+@step
 def _take_row(
     pack: Record,
     model: Record,
@@ -233,7 +232,6 @@ def _take_row(
     reading_c: float,
     pack_v: float,
     cells_v: Floats,
-    scratch: Floats,
 ) -> bool:
     """Returns whether the window should close."""
     state, window = pack.sensor, pack.window
@@ -255,14 +253,13 @@ def _take_row(
     mean_v = _mean_voltage_v(cells_v, pack_v, len(pack_cells))
     if not math.isnan(mean_v):
         if not math.isnan(reading_c):
-            slots = LEVEL + 1
-            circuit.learn_resistances(pack, model, mean_v, change_c, step_s, scratch[:slots], scratch[slots:])
+            circuit.learn_resistances(pack, model, mean_v, change_c, step_s)
         cells.gather(pack_cells, cells_v, mean_v, _gather(pack, mean_v, step_s), change_c)
     # A discharge may end a moment after its voltage falls off the curve, and that moment is the anchor.
     return is_gap or bool(window.elapsed_s >= (_EMPTY_WINDOW_S if mean_v <= model.empty_v else _WINDOW_S))
 
 
-@compiled
+@step
 def _write(pack: Record, model: Record, capacity_ah: float, out: Floats) -> None:
     summary = pack.summary
     soc = clip((summary.reserve + _counted(pack)) / summary.usable, 0.0, 1.0)
@@ -273,50 +270,43 @@ def _write(pack: Record, model: Record, capacity_ah: float, out: Floats) -> None
     out[CAPACITY_AH] = capacity_ah * summary.health
 
 
-def _build(digest: int) -> Callable[..., int]:
-    def advance(
-        state: Floats,
-        models: Record,
-        capacity_ah: float,
-        initial_soc: float,
-        time_s: Floats,
-        current_a: Floats,
-        pack_v: Floats,
-        cells_v: Floats,
-        temperature_c: Floats,
-        start: int,
-        stop: int,
-        out: Floats,
-    ) -> int:
-        if start < 0 or stop > min(len(time_s), len(out)):
-            raise IndexError("The rows lie outside the series or the output.")
-        pack: Record = state[:PACK_FLOATS].view(PACK)[0]
-        pack_cells, model = state[PACK_FLOATS:].view(CELL), models[0]
-        columns = min(cells_v.shape[1], len(pack_cells))
-        scratch = np.empty(2 * (LEVEL + 1))
-        for row in range(start, stop):
-            is_first = not pack.started
-            if is_first:
-                pack.sensor.time_s = time_s[row]
-                _start(pack, model, pack_cells, initial_soc)
-            if _TEMPERATURE_RANGE_C[0] < temperature_c[row] < _TEMPERATURE_RANGE_C[1]:
-                pack.circuit.temperature_c = temperature_c[row]
-            if pack.fingerprint != model.fingerprint:
-                _adopt(pack, model)
-            # Whole milliseconds, so that the result does not depend on the epoch of the clock.
-            step_s = np.rint((time_s[row] - pack.sensor.time_s) * 1000) / 1000
-            step_s = min(step_s, _LONGEST_GAP_S) if step_s > 0 else 0.0
-            if math.isfinite(time_s[row]):
-                pack.sensor.time_s = time_s[row]
-            reading_c = current_a[row] / capacity_ah
-            reading_c = reading_c if abs(reading_c) < sensor.LARGEST_CURRENT_C else math.nan
-            due = _take_row(pack, model, pack_cells, step_s, reading_c, pack_v[row], cells_v[row, :columns], scratch)
-            if due or is_first:
-                _close_window(pack, model, pack_cells)
-            _write(pack, model, capacity_ah, out[row])
-        return digest
-
-    return cached(advance)
-
-
-advance = _build(source_digest())
+@kernel
+def advance(
+    state: Floats,
+    models: Record,
+    capacity_ah: float,
+    initial_soc: float,
+    time_s: Floats,
+    current_a: Floats,
+    pack_v: Floats,
+    cells_v: Floats,
+    temperature_c: Floats,
+    start: int,
+    stop: int,
+    out: Floats,
+) -> None:
+    if start < 0 or stop > min(len(time_s), len(out)):
+        raise IndexError("The rows lie outside the series or the output.")
+    pack: Record = state[:PACK_FLOATS].view(PACK)[0]
+    pack_cells, model = state[PACK_FLOATS:].view(CELL), models[0]
+    columns = min(cells_v.shape[1], len(pack_cells))
+    for row in range(start, stop):
+        is_first = not pack.started
+        if is_first:
+            pack.sensor.time_s = time_s[row]
+            _start(pack, model, pack_cells, initial_soc)
+        if _TEMPERATURE_RANGE_C[0] < temperature_c[row] < _TEMPERATURE_RANGE_C[1]:
+            pack.circuit.temperature_c = temperature_c[row]
+        if pack.fingerprint != model.fingerprint:
+            _adopt(pack, model)
+        # Whole milliseconds, so that the result does not depend on the epoch of the clock.
+        step_s = np.rint((time_s[row] - pack.sensor.time_s) * 1000) / 1000
+        step_s = min(step_s, _LONGEST_GAP_S) if step_s > 0 else 0.0
+        if math.isfinite(time_s[row]):
+            pack.sensor.time_s = time_s[row]
+        reading_c = current_a[row] / capacity_ah
+        reading_c = reading_c if abs(reading_c) < sensor.LARGEST_CURRENT_C else math.nan
+        due = _take_row(pack, model, pack_cells, step_s, reading_c, pack_v[row], cells_v[row, :columns])
+        if due or is_first:
+            _close_window(pack, model, pack_cells)
+        _write(pack, model, capacity_ah, out[row])

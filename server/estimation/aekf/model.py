@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from packwatch.devices.compiling import Record, step
 from packwatch.devices.presets import TABLE_SOC_PCT, TABLE_TEMPERATURE_C
 from packwatch.devices.profile import MAX_OCV_POINTS, Profile
 from packwatch.devices.series import Floats
-from packwatch.server.estimation.aekf.compiling import Record, compiled
 from packwatch.server.estimation.aekf.gaussian import clip
 
 # The overvoltage is a sum of terms, each a table's value times a drive. The drive of the series resistance is
@@ -98,47 +98,66 @@ def _interpolation_weights(points: Floats, knots: Floats) -> Floats:
     return np.column_stack([np.interp(points, knots, unit) for unit in np.eye(len(knots))])
 
 
-@compiled
+@step
 def _locate(knots: Floats, count: int, value: float) -> tuple[int, float]:
     """The segment that holds a value, and how far along it the value is; the nearest end for one outside."""
-    low, high = 0, count - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        if knots[middle] <= value:
-            low = middle
-        else:
-            high = middle
-    return low, clip((value - knots[low]) / (knots[high] - knots[low]), 0.0, 1.0)
+    low = 0
+    for index in range(1, count - 1):  # several at once and with no branch, this beats a binary search
+        low += knots[index] <= value
+    return low, clip((value - knots[low]) / (knots[low + 1] - knots[low]), 0.0, 1.0)
 
 
-@compiled
+@step
 def _between(values: Floats, index: int, share: float) -> float:
     return float(values[index] + share * (values[index + 1] - values[index]))
 
 
-@compiled
+@step
+def _slope_v(model: Record, index: int) -> float:
+    return float((model.ocv_v[index + 1] - model.ocv_v[index]) / (model.soc[index + 1] - model.soc[index]))
+
+
+@step
 def curve_at(model: Record, soc: float) -> tuple[float, float, float]:
     """The rested voltage, its sigma and its slope."""
     index, share = _locate(model.soc, model.points, soc)
-    slope_v = (model.ocv_v[index + 1] - model.ocv_v[index]) / (model.soc[index + 1] - model.soc[index])
+    slope_v = _slope_v(model, index)
     beyond_v = _WALL_V * (soc - clip(soc, 0.0, HIGHEST_SOC))
     return _between(model.ocv_v, index, share) + beyond_v, _between(model.sigma_v, index, share), slope_v
 
 
-@compiled
+@step
 def soc_at(model: Record, ocv_v: float) -> float:
     """The SOC of a rested voltage."""
     index, share = _locate(model.ocv_v, model.points, ocv_v)
     return _between(model.soc, index, share)
 
 
-@compiled
-def tables_at(model: Record, soc: float, temperature_c: float, values: Floats) -> None:
-    """Fill `values` with each term's table value."""
+@step
+def point_at(model: Record, ocv_v: float) -> tuple[float, float, float]:
+    """The SOC of a rested voltage, with the curve's sigma and slope there."""
+    index, share = _locate(model.ocv_v, model.points, ocv_v)
+    return _between(model.soc, index, share), _between(model.sigma_v, index, share), _slope_v(model, index)
+
+
+@step
+def _table_at(model: Record, term: int, place: tuple[int, float, int, float]) -> float:
+    (row, warm, column, full), tables = place, model.tables
+    colder = (1 - full) * tables[row, column, term] + full * tables[row, column + 1, term]
+    warmer = (1 - full) * tables[row + 1, column, term] + full * tables[row + 1, column + 1, term]
+    return float((1 - warm) * colder + warm * warmer)
+
+
+@step
+def tables_at(model: Record, soc: float, temperature_c: float) -> tuple[float, ...]:
+    """Each term's table value."""
     row, warm = _locate(TABLE_TEMPERATURES_C, len(TABLE_TEMPERATURES_C), temperature_c)
     column, full = _locate(TABLE_SOC, len(TABLE_SOC), soc)
-    tables = model.tables
-    for term in range(TERMS):
-        colder = (1 - full) * tables[row, column, term] + full * tables[row, column + 1, term]
-        warmer = (1 - full) * tables[row + 1, column, term] + full * tables[row + 1, column + 1, term]
-        values[term] = (1 - warm) * colder + warm * warmer
+    place = row, warm, column, full
+    return (
+        _table_at(model, SERIES, place),
+        _table_at(model, RC_8S, place),
+        _table_at(model, RC_60S, place),
+        _table_at(model, RC_600S, place),
+        _table_at(model, HYSTERESIS, place),
+    )

@@ -3,10 +3,10 @@
 import msgspec
 import numpy as np
 
+from packwatch.devices.compiling import Record
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.aekf import cells as cell_filter
 from packwatch.server.estimation.aekf import state as slots
-from packwatch.server.estimation.aekf.compiling import Record
 from packwatch.server.estimation.aekf.model import HYSTERESIS, RESISTANCES, TIME_CONSTANTS_S
 from packwatch.server.estimation.aekf.sensor import confirmed_band_c
 from packwatch.server.estimation.leaks import LEAK_PCT_PER_DAY, sure_leak_pct_per_day

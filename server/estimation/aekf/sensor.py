@@ -2,7 +2,7 @@
 
 import math
 
-from packwatch.server.estimation.aekf.compiling import Record, compiled
+from packwatch.devices.compiling import Record, step
 from packwatch.server.estimation.aekf.gaussian import clip
 from packwatch.server.estimation.aekf.state import DAY_S, HOUR_S
 
@@ -29,19 +29,19 @@ LEAST_ACTIVITY_C = 0.05
 _LOAD_PERSISTS_S = 2 * HOUR_S  # how long an unseen load keeps its direction
 
 
-@compiled
+@step
 def is_gap(sensor: Record, step_s: float) -> bool:
     return step_s > clip(GAP_STEPS * sensor.usual_step_s, SHORTEST_GAP_S, LONGEST_STEP_S)
 
 
-@compiled
+@step
 def note_step(sensor: Record, step_s: float) -> None:
     """Follow the usual step by a bounded factor each row, so that one gap does not pass for a new rate."""
     if step_s > 0:
         sensor.usual_step_s *= clip(step_s / sensor.usual_step_s, 0.5, 1.5)
 
 
-@compiled
+@step
 def note_current(sensor: Record, reading_c: float, step_s: float) -> None:
     """Keep the statistics that reveal a dead band and say how busy the pack is."""
     size_c, last_size_c = abs(reading_c), abs(sensor.last_c)
@@ -61,7 +61,7 @@ def note_current(sensor: Record, reading_c: float, step_s: float) -> None:
     sensor.blind_s = 0.0
 
 
-@compiled
+@step
 def _note_idle(sensor: Record, reading_c: float, step_s: float) -> None:
     """Collect the first few runs of small readings that vary by nothing but noise."""
     if reading_c == sensor.last_c == 0 and step_s > 0:
@@ -88,7 +88,7 @@ def _note_idle(sensor: Record, reading_c: float, step_s: float) -> None:
         sensor.idle_noise += (min(noise, scatter) - sensor.idle_noise) / sensor.idle_runs
 
 
-@compiled
+@step
 def take_idle_offset(sensor: Record) -> tuple[float, float]:
     """Once: a first guess at the offset, and its variance, which is otherwise infinite.
 
@@ -104,7 +104,7 @@ def take_idle_offset(sensor: Record) -> tuple[float, float]:
     return sensor.idle_mean_c, sigma_c**2 + sensor.idle_noise / (_IDLE_RUNS * _IDLE_READINGS)
 
 
-@compiled
+@step
 def band_c(sensor: Record) -> float:
     """The largest current that a reading of exactly zero may stand for."""
     return float(sensor.smallest_c) if sensor.smallest_c <= WIDEST_BAND_C else _ASSUMED_BAND_C
@@ -116,18 +116,18 @@ def confirmed_band_c(sensor: Record) -> float | None:
     return float(sensor["smallest_c"]) if seen else None
 
 
-@compiled
+@step
 def sampling_variance(change_c: float, step_s: float) -> float:
     """Of the charge in one step: the current changed at some unknown moment within it."""
     return (change_c * step_s / HOUR_S) ** 2 / 12
 
 
-@compiled
+@step
 def usual_load_c(sensor: Record) -> float:
     return max(float(sensor.activity_c), LEAST_ACTIVITY_C)
 
 
-@compiled
+@step
 def unseen_variance(load_c: float, duration_s: float) -> float:
     """Of the charge that a load of unknown sign moves: a steady one at first, a random walk over days."""
     turns = duration_s / _LOAD_PERSISTS_S

@@ -103,6 +103,9 @@ SUMMARY = np.dtype(
     ]
 )
 
+# Room for the steps, which cannot make arrays. Nothing here is needed after the step that wrote it.
+WORK = np.dtype([("sensitivity", "f8", SLOTS), ("cross", "f8", SLOTS)])
+
 PACK = np.dtype(
     [
         *_floats("started", "fingerprint"),  # the latter is that of the profile in use
@@ -116,7 +119,9 @@ PACK = np.dtype(
         ("window", WINDOW),
         ("summary", SUMMARY),
         ("resistance", belief_dtype(RESISTANCES + 1)),
+        ("work", WORK),
         ("log_weights", "f8", HYPOTHESES),
+        ("weights", "f8", HYPOTHESES),  # the same, to spare an exponential at each use
         ("hypotheses", HYPOTHESIS, HYPOTHESES),
     ]
 )
@@ -126,6 +131,7 @@ CELL = np.dtype(
         ("belief", belief_dtype(CELL_SLOTS)),
         *_floats("deviation_v", "weight"),  # from the mean of the cells: a weighted sum over the window
         *_floats("last_deviation_v", "step_response", "step_weight"),  # for the cell's resistance
+        *_floats("ordered_v"),  # room for sorting the cells
     ]
 )
 

@@ -7,12 +7,10 @@ by which its own precision exceeds the credit. A rest therefore counts once, and
 
 import math
 
-import numpy as np
-
+from packwatch.devices.compiling import Record, step
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.aekf import bank, gaussian
 from packwatch.server.estimation.aekf.circuit import REST_C
-from packwatch.server.estimation.aekf.compiling import Record, compiled
 from packwatch.server.estimation.aekf.gaussian import clip
 from packwatch.server.estimation.aekf.model import (
     HYSTERESIS,
@@ -21,9 +19,8 @@ from packwatch.server.estimation.aekf.model import (
     RESISTANCES,
     ROOM_TEMPERATURE_C,
     STEEP_V,
-    TERMS,
     curve_at,
-    soc_at,
+    point_at,
     tables_at,
 )
 from packwatch.server.estimation.aekf.state import (
@@ -70,17 +67,17 @@ _LARGEST_LAG = 0.05
 _UNMODELLED_LAG = 3.3  # times the profile's overvoltage sigma: all of the lag for a preset, a third once fitted
 
 
-@compiled
-def overvoltage_v(pack: Record, model: Record, soc: float, table: Floats) -> tuple[float, float]:
-    """What the window's load, and what hysteresis, would add to the rested voltage at an SOC. Fills `table`."""
-    tables_at(model, soc, pack.circuit.temperature_c, table)
+@step
+def overvoltage_v(pack: Record, model: Record, soc: float) -> tuple[float, float]:
+    """What the window's load, and what hysteresis, would add to the rested voltage at an SOC."""
+    table = tables_at(model, soc, pack.circuit.temperature_c)
     load_v = 0.0
     for term in range(RESISTANCES):
         load_v += table[term] * pack.resistance.mean[term] * pack.window.drive[term]
     return load_v, table[HYSTERESIS] * pack.window.drive[HYSTERESIS]
 
 
-@compiled
+@step
 def surface_lag(pack: Record) -> float:
     """About how far the SOC at the electrodes' surface, which sets the voltage, runs ahead of the cell's."""
     drive, lasting_c = pack.window.drive, 0.0
@@ -90,7 +87,7 @@ def surface_lag(pack: Record) -> float:
     return (_CHARGE_LAG if lasting_c > 0 else _DISCHARGE_LAG) * math.exp(_DIFFUSION_K * colder) * lasting_c
 
 
-@compiled
+@step
 def load_variance(pack: Record, model: Record) -> float:
     """Of the window's modelled overvoltage."""
     window, unlearned = pack.window, 0.0
@@ -99,20 +96,20 @@ def load_variance(pack: Record, model: Record) -> float:
     return float((model.overvoltage_sigma * window.stress_v) ** 2 + window.doubt_v**2 + unlearned)
 
 
-@compiled
+@step
 def _predict_v(
-    pack: Record, model: Record, mean: Floats, soc: float, weight: float, sensitivity: Floats, table: Floats
+    pack: Record, model: Record, mean: Floats, soc: float, weight: float, sensitivity: Floats
 ) -> tuple[float, float]:
     """The voltage that a hypothesis expects at an SOC, and the curve's sigma there. Adds to `sensitivity`."""
     ocv_v, sigma_v, _ = curve_at(model, soc)
-    load_v, hysteresis_v = overvoltage_v(pack, model, soc, table)
+    load_v, hysteresis_v = overvoltage_v(pack, model, soc)
     shift_v = math.sqrt(max(sigma_v**2 - model.least_sigma_v**2, 0.0))
     position = clip(soc, 0.0, 1.0) * (SHIFT_KNOTS - 1)
     knot = min(int(position), SHIFT_KNOTS - 2)
     errors = (
         (LOAD_ERROR, load_v),
         (HYSTERESIS_ERROR, hysteresis_v),
-        (LEVEL_ERROR, math.hypot(_LEVEL_SHARE * model.least_sigma_v, _SENSOR_OFFSET_SIGMA_V)),
+        (LEVEL_ERROR, math.sqrt((_LEVEL_SHARE * model.least_sigma_v) ** 2 + _SENSOR_OFFSET_SIGMA_V**2)),
         (SHIFT_ERROR + knot, shift_v * (knot + 1 - position)),
         (SHIFT_ERROR + knot + 1, shift_v * (position - knot)),
     )
@@ -123,14 +120,14 @@ def _predict_v(
     return voltage_v, sigma_v
 
 
-@compiled
+@step
 def _correct_hypotheses(pack: Record, model: Record, voltage_v: float, load_noise: float, share: float) -> float:
     """Take in a share of one independent measurement.
 
     Returns the surprise, in squared sigmas, under the hypothesis that explains it best, given how unlikely that was.
     That the others miss it is no fault of the model.
     """
-    sensitivity, cross, table = np.empty(SLOTS), np.empty(SLOTS), np.empty(TERMS)
+    sensitivity, cross = pack.work.sensitivity, pack.work.cross
     lag = min(abs(surface_lag(pack)), _LARGEST_LAG) * _UNMODELLED_LAG * model.overvoltage_sigma
     surprise, likeliest = math.inf, -math.inf
     for index in range(HYPOTHESES):
@@ -139,9 +136,9 @@ def _correct_hypotheses(pack: Record, model: Record, voltage_v: float, load_nois
         gaussian.clear(sensitivity)
         # Three Gauss-Hermite points give the slope across the hypothesis, and how far the curve bends from it.
         reach = math.sqrt(3 * gaussian.variance(hypothesis, SOC))
-        low_v, low_sigma_v = _predict_v(pack, model, mean, mean[SOC] - reach, 1 / 6, sensitivity, table)
-        middle_v, sigma_v = _predict_v(pack, model, mean, mean[SOC], 2 / 3, sensitivity, table)
-        high_v, high_sigma_v = _predict_v(pack, model, mean, mean[SOC] + reach, 1 / 6, sensitivity, table)
+        low_v, low_sigma_v = _predict_v(pack, model, mean, mean[SOC] - reach, 1 / 6, sensitivity)
+        middle_v, sigma_v = _predict_v(pack, model, mean, mean[SOC], 2 / 3, sensitivity)
+        high_v, high_sigma_v = _predict_v(pack, model, mean, mean[SOC] + reach, 1 / 6, sensitivity)
         sensitivity[SOC] = (high_v - low_v) / (2 * reach)
         bend_v = (low_v + high_v - 2 * middle_v) / 6
         sigma_v = (low_sigma_v + 4 * sigma_v + high_sigma_v) / 6
@@ -164,7 +161,7 @@ def _correct_hypotheses(pack: Record, model: Record, voltage_v: float, load_nois
     return surprise + 2 * likeliest
 
 
-@compiled
+@step
 def _adapt_noise(pack: Record, surprise: float, share: float) -> None:
     """Trust the voltage less, within bounds, while it keeps missing the model. Only a gross miss doubts the count."""
     change = share / _ADAPTING_SHARES * (min(surprise, _LARGEST_NOISE_FACTOR) - pack.noise_factor)
@@ -177,20 +174,20 @@ def _adapt_noise(pack: Record, surprise: float, share: float) -> None:
                 gaussian.widen(pack.hypotheses[index], slot, _UNLEARNING * share * (pack.noise_factor - 1))
 
 
-@compiled
+@step
 def fade_credit(pack: Record) -> None:
     pack.voltage_credit *= math.exp(-pack.window.travel / _CREDIT_TRAVEL - pack.window.elapsed_s / _CREDIT_S)
 
 
-@compiled
+@step
 def correct(pack: Record, model: Record, voltage_v: float, anchored: bool) -> None:
     """Correct the bank by the window's voltage of the median cell."""
     load_noise = load_variance(pack, model)
     _, sigma_v, slope_v = curve_at(model, pack.summary.soc)
     if pack.summary.soc_variance > _VAGUE_SOC_SIGMA**2:
         # Credit booked at the sigma of a wrong guess would shut out the very voltage that is to correct it.
-        load_v, hysteresis_v = overvoltage_v(pack, model, pack.summary.soc, np.empty(TERMS))
-        sigma_v = max(sigma_v, curve_at(model, soc_at(model, voltage_v - load_v - hysteresis_v))[1])
+        load_v, hysteresis_v = overvoltage_v(pack, model, pack.summary.soc)
+        sigma_v = max(sigma_v, point_at(model, voltage_v - load_v - hysteresis_v)[1])
     precision = 1 / ((_LOCAL_SHARE * sigma_v) ** 2 + load_noise)
     share = (pack.voltage_credit / precision - 1) * math.expm1(
         -max(pack.window.elapsed_s, _FIRST_WINDOW_S) / _DRAWING_S
@@ -199,15 +196,15 @@ def correct(pack: Record, model: Record, voltage_v: float, anchored: bool) -> No
         return
     pack.voltage_credit += share * precision
     # Below the curve the voltage says "empty", and no more.
-    load_v, hysteresis_v = overvoltage_v(pack, model, 0.0, np.empty(TERMS))
+    load_v, hysteresis_v = overvoltage_v(pack, model, 0.0)
     voltage_v = max(voltage_v, model.ocv_v[0] + load_v + hysteresis_v)
     gain = bank.moments(pack, GAIN)
     steps = math.ceil(share / _LARGEST_SHARE)
     # The shape of a steep top depends on the charger and the balancer as much as on the cell.
-    load_v, hysteresis_v = overvoltage_v(pack, model, 1.0, np.empty(TERMS))
-    shown_soc = soc_at(model, voltage_v - load_v - hysteresis_v)
+    load_v, hysteresis_v = overvoltage_v(pack, model, 1.0)
+    shown_soc, _, shown_slope_v = point_at(model, voltage_v - load_v - hysteresis_v)
     leaving = slope_v > STEEP_V and pack.window.drive[RC_60S] < REST_C
-    at_steep_top = shown_soc > 0.5 and (leaving or curve_at(model, shown_soc)[2] > STEEP_V)
+    at_steep_top = shown_soc > 0.5 and (leaving or shown_slope_v > STEEP_V)
     if at_steep_top and (anchored or pack.anchor_credit * ARRIVED_SIGMA**2 > 1):
         return
     for _ in range(steps):

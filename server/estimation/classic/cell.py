@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from packwatch.devices.compiling import step
 from packwatch.devices.profile import Profile
 from packwatch.devices.series import Floats, Series
-from packwatch.server.estimation.classic.kernel import step
 from packwatch.server.estimation.method import CAPACITY_AH, SOC_PCT, SOC_SIGMA_PCT
 
 PROFILES_KEPT = 1024

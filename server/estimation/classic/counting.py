@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from packwatch.devices.compiling import kernel, step
 from packwatch.devices.series import Floats
+from packwatch.server.estimation.classic.base import CompiledMethod, Rated, Rows
 from packwatch.server.estimation.classic.cell import (
     CAPACITY_DOUBT,
     EMPTY_V,
@@ -27,7 +29,6 @@ from packwatch.server.estimation.classic.cell import (
     unrested_soc,
     write,
 )
-from packwatch.server.estimation.classic.kernel import CompiledMethod, Rated, Rows, kernel, step
 from packwatch.server.estimation.method import Pack
 
 OFFSET_RATE_C = 0.01  # one sigma of a current sensor's offset
@@ -134,7 +135,7 @@ def reanchor(
             offer(state, facts, soc_pct, sigma_pct)
 
 
-@kernel(write)
+@kernel
 def _advance(
     state: Floats,
     curve: Floats,

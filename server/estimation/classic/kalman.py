@@ -5,8 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from packwatch.devices.compiling import NOT_SUBNORMAL, kernel, step
 from packwatch.devices.profile import Profile
 from packwatch.devices.series import Floats
+from packwatch.server.estimation.classic.base import CompiledMethod, Rated, Rows
 from packwatch.server.estimation.classic.cell import (
     CURVE_PCT,
     CURVE_V,
@@ -40,7 +42,6 @@ from packwatch.server.estimation.classic.counting import (
     count_sigma,
     new_count,
 )
-from packwatch.server.estimation.classic.kernel import CompiledMethod, Rated, Rows, kernel, step
 from packwatch.server.estimation.method import Pack
 
 PLAIN, THEN_COUNTING, ADAPTIVE = range(3)
@@ -99,7 +100,7 @@ def _predict(own: Floats, moved_pct: float, decay: float, settled_v: float, unse
     own[X_RC] = decay * own[X_RC] + (1 - decay) * settled_v
     own[P_SOC] += own[Q_SOC] + unseen_var
     own[P_CROSS] = decay * own[P_CROSS] + own[Q_CROSS]
-    own[P_RC] = decay * decay * own[P_RC] + own[Q_RC]
+    own[P_RC] = decay * decay * own[P_RC] + own[Q_RC] + NOT_SUBNORMAL
 
 
 @step
@@ -127,7 +128,7 @@ def _correct(own: Floats, curve: Floats, volts: float, adaptive: bool) -> float:
     return float(innovation_v)
 
 
-@kernel(write, count)
+@kernel
 def _advance(
     state: Floats,
     curve: Floats,

@@ -2,7 +2,9 @@
 
 import math
 
+from packwatch.devices.compiling import kernel
 from packwatch.devices.series import Floats
+from packwatch.server.estimation.classic.base import CompiledMethod, Rated, Rows
 from packwatch.server.estimation.classic.cell import REST_S, cell_of, cell_voltages, rested_soc, unrested_soc, write
 from packwatch.server.estimation.classic.counting import (
     COUNT_SIZE,
@@ -16,13 +18,12 @@ from packwatch.server.estimation.classic.counting import (
     count_sigma,
     new_count,
 )
-from packwatch.server.estimation.classic.kernel import CompiledMethod, Rated, Rows, kernel
 from packwatch.server.estimation.method import Pack
 
 HELD_PCT = COUNT_SIZE
 
 
-@kernel(write, count)
+@kernel
 def _advance(
     state: Floats,
     curve: Floats,

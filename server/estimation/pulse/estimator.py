@@ -6,9 +6,11 @@ from functools import lru_cache
 import msgspec
 import numpy as np
 
+from packwatch.devices.compiling import allocating_kernel, kernel, step
 from packwatch.devices.errors import PackwatchError
 from packwatch.devices.sections import PULSE_BINS, PULSE_INPUTS, PulseNetwork
 from packwatch.devices.series import Floats
+from packwatch.server.estimation.classic.base import CompiledMethod, Rated, Rows
 from packwatch.server.estimation.classic.cell import (
     CURVE_PCT,
     CURVE_V,
@@ -21,7 +23,6 @@ from packwatch.server.estimation.classic.cell import (
     write,
 )
 from packwatch.server.estimation.classic.counting import SOC, count, count_sigma, new_count, offer, reanchor
-from packwatch.server.estimation.classic.kernel import CompiledMethod, Rated, Rows, kernel, step
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pulse.recorder import (
     FIRST_INPUT,
@@ -77,7 +78,7 @@ def _matches(network: Network, inputs: Floats) -> bool:
     return False
 
 
-@step
+@allocating_kernel
 def _layer(weights: Floats, values: Floats, floor: float) -> Floats:
     result = np.empty(len(weights))
     for neuron in range(len(weights)):
@@ -88,7 +89,7 @@ def _layer(weights: Floats, values: Floats, floor: float) -> Floats:
     return result
 
 
-@kernel(along, record)
+@allocating_kernel
 def infer(network: Network, recorded: Floats) -> tuple[float, bool]:
     """The SOC before a pulse, and whether the pulse is like those that the network was trained on."""
     rested, _, _, first, second, output = network
@@ -100,7 +101,7 @@ def infer(network: Network, recorded: Floats) -> tuple[float, bool]:
     return clamp(soc_pct, 0.0, 100.0), _matches(network, inputs)
 
 
-@kernel(write, count, record)
+@kernel
 def _advance(
     state: Floats,
     curve: Floats,

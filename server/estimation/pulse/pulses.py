@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from packwatch.devices.compiling import kernel
 from packwatch.devices.errors import PackwatchError
 from packwatch.devices.sections import MAX_PULSE_S, PULSE_BINS, PULSE_INPUTS
 from packwatch.devices.series import Floats, Series
+from packwatch.server.estimation.classic.base import Rated, Rows, rows_of
 from packwatch.server.estimation.classic.cell import REST_RATE_C, cell_of, cell_voltages
 from packwatch.server.estimation.classic.counting import count, new_count
-from packwatch.server.estimation.classic.kernel import Rated, Rows, kernel, rows_of
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pulse.recorder import (
     BINS_PER_STEP,
@@ -74,7 +75,7 @@ def _bursts(log: Series, capacity_ah: float) -> tuple[NDArray[np.intp], Floats]:
     return firsts, log.time_s[lasts] - log.time_s[firsts]
 
 
-@kernel(cell_voltages, count, record)
+@kernel
 def _record_all(state: Floats, facts: Floats, duration_s: float, rated: Rated, rows: Rows, found: Floats) -> int:
     capacity_ah, cells = rated
     time_s, current_a, pack_v, cells_v, temperature_c = rows

@@ -5,7 +5,9 @@ import math
 import msgspec
 import numpy as np
 
+from packwatch.devices.compiling import kernel, step
 from packwatch.devices.series import Floats
+from packwatch.server.estimation.classic.base import CompiledMethod, Rated, Rows
 from packwatch.server.estimation.classic.cell import (
     GAP_S,
     GIVEN_SIGMA_PCT,
@@ -19,7 +21,6 @@ from packwatch.server.estimation.classic.cell import (
     look_up,
     write,
 )
-from packwatch.server.estimation.classic.kernel import CompiledMethod, Rated, Rows, kernel, step
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.voltage.curve import CHARGING_DOUBT_V, POST, PRE, RMSE_PCT, THRESHOLD_V, tables_of
 
@@ -94,7 +95,7 @@ def _detect_charger(state: Floats, volts: float, time_s: float, threshold_v: flo
             state[PLUGGED], state[FLIPPED_S] = rose, time_s
 
 
-@kernel(write, tables_of)
+@kernel
 def _advance(
     state: Floats, curve: Floats, settings: Floats, rated: Rated, rows: Rows, start: int, stop: int, out: Floats
 ) -> None:
@@ -126,7 +127,7 @@ def _advance(
         write(out, row, state[SOC], state[SIGMA] + UNSEEN_RATE_C * PCT_PER_C_S * state[HEARD_S], capacity_ah)
 
 
-@kernel(write)
+@kernel
 def _average_all(state: Floats, time_s: Floats, volts: Floats, out: Floats) -> None:
     for row in range(len(time_s)):
         out[row] = _average(state, volts[row], elapsed_s(time_s[max(row - 1, 0)], time_s[row]))
