@@ -191,7 +191,8 @@ class _Control(Probe):
             offset += len(page)
 
     def _note_answer(self, payload: bytes | bytearray) -> None:
-        if answers := json.loads(payload)["responses"]:
+        # Without the plugin, Mosquitto 2.1 itself answers, with an error and no responses.
+        if answers := json.loads(payload).get("responses"):
             self.answers[answers[0].get("correlationData")] = answers
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from packwatch.server.broker.base import BrokerError
 from packwatch.server.broker.client import account_from_url
-from packwatch.server.broker.mosquitto import MosquittoBroker
+from packwatch.server.broker.mosquitto import RESPONSE_TOPIC, MosquittoBroker, can_be_managed
 from tests.support.mqtt import Peer, can_connect, new_login, node
 from tests.support.tools import free_port
 
@@ -55,3 +55,11 @@ def test_the_server_cannot_use_a_name_that_a_device_could_have():
     assert account_from_url("mqtt://_admin:p%40ss@broker").password == "p@ss"
     with pytest.raises(BrokerError, match="underscore"):
         MosquittoBroker(account_from_url("mqtt://admin:secret@broker"), "broker", 1883)
+
+
+def test_the_answer_of_mosquitto_2_1_without_the_plugin_means_no(broker):
+    """2.0 says nothing, so another broker gives the answer here."""
+    with Peer(broker.connect("plain", durable=False)) as plain:
+        plain.publish(RESPONSE_TOPIC, '{"error": "endpoint not available"}', retain=True)
+        assert not can_be_managed(broker.account)
+        plain.publish(RESPONSE_TOPIC, "", retain=True)
