@@ -48,7 +48,7 @@ class NatsBroker:
 
     def reconcile(self, logins: Iterable[Login]) -> list[str]:
         usable, damaged = sort_out_damaged(logins)
-        self._change(lambda _: {login.device_id: _device_user(login) for login in usable})
+        self._change(lambda _: {login.device_id: _device_user(login) for login in usable}, undo_on_failure=False)
         return damaged
 
     def connect(self, name: str, *, durable: bool) -> BatchingClient:
@@ -59,12 +59,19 @@ class NatsBroker:
         with locked(self.folder):
             self._write(self._read())
 
-    def _change(self, edit: Callable[[Users], Users]) -> None:
+    def _change(self, edit: Callable[[Users], Users], *, undo_on_failure: bool = True) -> None:
         try:
             with locked(self.folder):
-                self._write(edit(self._read()))
-                if self.running:
-                    self._reload()
+                before = self._read()
+                self._write(edit(before))
+                try:
+                    if self.running:
+                        self._reload()
+                except BrokerError:
+                    # The database will not keep this change, so the broker must not start with it.
+                    if undo_on_failure:
+                        self._write(before)
+                    raise
         except OSError as error:
             raise BrokerError(f"cannot change the embedded broker's logins: {error}") from error
 

@@ -1,5 +1,9 @@
 from dataclasses import replace
 
+import pytest
+
+from packwatch.server.broker import nats
+from packwatch.server.broker.base import BrokerError
 from packwatch.server.broker.nats import ACCOUNTS_FILE
 from tests.support.mqtt import TIMEOUT_S, Peer, can_connect, new_login, node
 from tests.support.tools import wait_for
@@ -42,3 +46,14 @@ def test_two_devices_with_one_client_id_replace_each_other(broker):
     broker.grant([shed := new_login("shed"), van := new_login("van")])
     with node(broker, van, client_id="same") as first, node(broker, shed, client_id="same"):
         assert first.dropped.wait(TIMEOUT_S)
+
+
+def test_a_change_that_failed_is_not_in_force_after_a_restart(nats_process, monkeypatch):
+    monkeypatch.setattr(nats, "RESTART_TIMEOUT_S", 0)
+    broker = nats_process.broker
+    broker.grant([shed := new_login("shed")])
+    nats_process.stop()
+    with pytest.raises(BrokerError, match="does not answer"):
+        broker.grant([new_login("shed")])
+    nats_process.start()
+    assert can_connect(broker, shed)
