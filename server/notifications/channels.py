@@ -156,8 +156,6 @@ def _retry_now(call: Call, channel: Channel) -> None:
 def _view(call: Call, channel: Channel) -> ChannelView:
     pending = (Notification.channel == channel.id) & (Notification.state == Delivery.PENDING)
     stored = {name: getattr(channel, name) for name in ChannelView.model_fields if hasattr(Channel, name)}
-    return ChannelView.model_validate(
-        stored
-        | {"service": transport.service_name(channel.url), "url": transport.masked(channel.url)}
-        | {"waiting": call.session.scalar(select(func.count()).where(pending))}
-    )
+    service, url = transport.name_and_masked(channel.url)
+    waiting = call.session.scalar(select(func.count()).where(pending))
+    return ChannelView.model_validate(stored | {"service": service, "url": url, "waiting": waiting})

@@ -19,7 +19,7 @@ logging.getLogger("apprise").propagate = False  # its lines can quote a URL with
 
 
 def _service(url: str) -> "NotifyBase":
-    from apprise import Apprise, AppriseAsset
+    from apprise import Apprise, AppriseAsset, OverflowMode
 
     asset = AppriseAsset(app_id="Packwatch", app_desc="Packwatch", image_url_mask="", image_url_logo="")
     try:
@@ -31,6 +31,9 @@ def _service(url: str) -> "NotifyBase":
             "url: Apprise cannot use this address. It looks like mailto://user:password@example.com, "
             "json://host/path, tgram://TOKEN/CHAT or ntfy://host/topic"
         )
+    # Apprise would send a text of any length, and one that the service refuses holds up the channel's later messages.
+    if "overflow=" not in url.partition("?")[2].lower():
+        service.overflow_mode = OverflowMode.TRUNCATE
     return service
 
 
@@ -39,11 +42,15 @@ def service_name(url: str) -> str:
     return str(_service(url).service_name)
 
 
-def masked(url: str) -> str:
-    """Enough of the address to know it by. Some services keep their secret in the path or the query."""
-    address = _service(url).url(privacy=True).partition("?")[0]  # type: ignore[no-untyped-call]
+def name_and_masked(url: str) -> tuple[str, str]:
+    """The service, and enough of the address to know it by. Some keep their secret in the path or the query."""
+    try:
+        service = _service(url)
+    except Invalid:  # a new release of Apprise may drop a service that is in use
+        return "Unknown", f"{url.partition(':')[0]}://…"
+    address = service.url(privacy=True).partition("?")[0]  # type: ignore[no-untyped-call]
     scheme, _, rest = address.partition("://")
-    return f"{scheme}://{rest.partition('/')[0]}/…"
+    return str(service.service_name), f"{scheme}://{rest.partition('/')[0]}/…"
 
 
 def send(url: str, tone: str, title: str, body: str) -> str | None:

@@ -5,6 +5,7 @@ from email import message_from_bytes, policy
 import pytest
 from aiosmtpd.controller import Controller
 
+from packwatch.server.notifications import transport
 from packwatch.server.notifications.delivering import notify
 from tests.support.bench import START_S, cell, reading
 from tests.support.hook import web_hook
@@ -154,3 +155,21 @@ def test_a_backlog_full_of_old_alarms_is_one_digest(shed, hook):
     (digest,) = hook.received
     assert "And 10 more" in digest["message"]
     assert "bms_fault" not in digest["message"]
+
+
+def test_a_message_is_cut_to_its_service_s_limit_unless_the_address_says_otherwise(hook):
+    mattermost, body = f"mmost://127.0.0.1:{hook.server_port}/token", "An alarm.\n" * 500
+    for url in (mattermost, f"{mattermost}?overflow=upstream"):
+        assert transport.send(url, "failure", "Critical", body) is None
+    cut, whole = (message["text"] for message in hook.received)
+    assert len(cut) <= 4000 < len(whole)
+    assert whole.startswith(cut)
+
+
+def test_a_service_that_apprise_has_dropped_can_still_be_listed_and_switched_off(shed):
+    shed.db.execute("UPDATE channels SET url = 'gitter://a-secret-token/room'")
+    assert not shed.api.post("/channels/1/test").json()["sent"]
+    assert shed.api.patch("/channels/1", json={"enabled": False}).status_code == 200
+    (channel,) = shed.items("/channels")
+    assert (channel["service"], channel["url"]) == ("Unknown", "gitter://…")
+    assert "Apprise cannot use" in channel["last_error"]
