@@ -4,6 +4,7 @@ import logging
 import re
 import secrets
 import ssl
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -89,6 +90,7 @@ class NodeClient:
         client.reconnect_delay_set(1, _MAX_RECONNECT_DELAY_S)
         client.connect_timeout = connect_timeout_s
         client.on_connect = lambda _client, _data, _flags, code, _properties: self._connected(code)
+        client.on_connect_fail = lambda *_: self._failed(sys.exception())  # paho calls it while it handles the error
         client.on_subscribe = lambda _client, _data, _mid, codes, _properties: self._subscribed(codes)
         client.on_disconnect = lambda *_: self._disconnected()
         client.on_publish = lambda *_: self._acknowledged()
@@ -224,6 +226,13 @@ class NodeClient:
                 f"refused {self._device_id!r} ({code}); check that it is enrolled and that the key is its own"
             )
 
+    def _failed(self, error: BaseException | None) -> None:
+        if isinstance(error, ssl.SSLCertVerificationError):
+            self._refused(
+                f"has a certificate that is not trusted ({error.verify_message}); use a host name that it lists, "
+                "and name a private authority's certificate with --mqtt-ca-file"
+            )
+
     def _subscribed(self, codes: list[ReasonCode]) -> None:
         if any(code.is_failure for code in codes):
             self._refused(f"does not let {self._device_id!r} read {self._prefix}/down; is its format native?")
@@ -281,5 +290,6 @@ def broker_address(url: str) -> tuple[bool, str, int]:
     with suppress(ValueError):
         parts = urlsplit(url)
         if parts.scheme in _PORTS and parts.hostname:
+            parts.hostname.encode("idna")  # as connecting will, where the error would end paho's thread
             return parts.scheme == "mqtts", parts.hostname, parts.port or _PORTS[parts.scheme]
     raise NodeError("the broker's address must look like mqtt://host:1883 or mqtts://host:8883")

@@ -73,11 +73,21 @@ def test_an_absent_or_silent_broker_is_named_as_the_cause(free_port):
         NodeClient(f"mqtt://127.0.0.1:{silent.getsockname()[1]}", DEVICE, "key", connect_timeout_s=0.1).connect()
 
 
+def test_a_node_that_keeps_trying_names_a_certificate_that_it_does_not_trust(users_mosquitto, wait_for):
+    node = NodeClient(f"mqtts://localhost:{users_mosquitto.port}", "node", "key")
+    node.start()
+    try:
+        assert "certificate that is not trusted" in wait_for(lambda: node.refusal)
+    finally:
+        node.close()
+
+
 @pytest.mark.parametrize(
     ("url", "device", "message"),
     [
         ("localhost:1883", DEVICE, "mqtt://host"),
         ("mqtt://localhost:x", DEVICE, "mqtt://host"),
+        ("mqtt://127.0..1", DEVICE, "mqtt://host"),
         ("mqtt://localhost", "a/#", "device id"),
     ],
 )
