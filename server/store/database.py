@@ -17,11 +17,18 @@ DATABASE_ERRORS = (psycopg.Error, DBAPIError)
 CONNECT_TIMEOUT_S = 5
 APPLICATION = "packwatch"
 
-# Both ends give up on a machine that has vanished after 30 s, which frees its locks for the others.
-KEEPALIVES: dict[str, Any] = {"keepalives_idle": 10, "keepalives_interval": 5, "keepalives_count": 4}
+# Both ends give up on a machine that has vanished after 30 s, which frees its locks for the others. Keepalives are
+# sent only while no data waits to be acknowledged; the user timeout covers the rest.
+KEEPALIVES: dict[str, Any] = {
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "keepalives_count": 4,
+    "tcp_user_timeout": 30_000,
+}
 SESSION_SETTINGS = """
     SET TimeZone = 'UTC';
     SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 4;
+    SET tcp_user_timeout = '30s';
     SET work_mem = '32MB';  -- so that a pass's readings are sorted in memory
     SET jit = off;  -- compiling costs more than any of our statements takes
     SET timescaledb.max_tuples_decompressed_per_dml_transaction = 0  -- a recomputation may rewrite old chunks
