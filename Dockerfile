@@ -1,9 +1,9 @@
-FROM python:3.13.11-slim-trixie AS build
+FROM python:3.13.15-slim-trixie AS build
 WORKDIR /source
 COPY . .
 RUN python -m venv /venv && /venv/bin/pip install --no-cache-dir --constraint constraints.txt .
 
-FROM python:3.13.11-slim-trixie
+FROM python:3.13.15-slim-trixie
 RUN useradd --uid 10001 --create-home packwatch && install -d -m 700 -o packwatch -g packwatch /data
 COPY --from=build /venv /venv
 # Numba cannot keep its compiled filters beside the code, which this user may not change.
