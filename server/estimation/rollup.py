@@ -1,7 +1,8 @@
 """Summaries of a pack's readings per stretch of time. They keep minima and maxima, so no spike is lost in a chart."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,15 +51,9 @@ def samples(series: Series, estimates: Floats, cc_soc_pct: Floats) -> Floats:
     return np.column_stack((*channels, cells_v))
 
 
-@dataclass(frozen=True, slots=True)
-class Bucket:
+class Bucket(NamedTuple):
     width_s: int
-    start_s: float
-    readings: int
-    low: list[float]
-    high: list[float]
-    mean: list[float]
-    cells_v: list[float]  # means
+    slots: Floats
 
 
 class Rollups:
@@ -75,19 +70,27 @@ class Rollups:
         while (start := _fill(self._buckets, time_s, rows, start, stop)) < stop:
             for width_s, bucket in zip(WIDTHS_S, self._buckets, strict=True):
                 if time_s[start] >= bucket[START_S] + width_s:
-                    closed.append(_summary(width_s, bucket))
+                    closed.append(Bucket(width_s, bucket.copy()))
                     bucket[READINGS] = 0
         return closed
 
     def open_buckets(self) -> list[Bucket]:
-        return [_summary(w, bucket) for w, bucket in zip(WIDTHS_S, self._buckets, strict=True) if bucket[READINGS]]
+        return [Bucket(w, bucket.copy()) for w, bucket in zip(WIDTHS_S, self._buckets, strict=True) if bucket[READINGS]]
 
 
-def _summary(width_s: int, bucket: Floats) -> Bucket:
-    runs, channels = bucket[HEAD:].reshape(4, -1), len(CHANNELS)
-    mean = np.divide(runs[SUM], runs[COUNT], out=np.full(runs.shape[1], np.nan), where=runs[COUNT] > 0).tolist()
-    low, high = runs[LOW, :channels].tolist(), runs[HIGH, :channels].tolist()
-    return Bucket(width_s, float(bucket[START_S]), int(bucket[READINGS]), low, high, mean[:channels], mean[channels:])
+def summarise(buckets: Sequence[Bucket]) -> dict[str, Floats]:
+    """A row for each of these buckets, which are of one cell count. Of the cells it keeps only the means."""
+    slots, channels = np.array([bucket.slots for bucket in buckets]), len(CHANNELS)
+    low, high, total, count = np.split(slots[:, HEAD:], 4, axis=1)
+    mean = total / np.where(count > 0, count, np.nan)
+    return {
+        "start_s": slots[:, START_S],
+        "readings": slots[:, READINGS],
+        "low": low[:, :channels],
+        "high": high[:, :channels],
+        "mean": mean[:, :channels],
+        "cells_v": mean[:, channels:],
+    }
 
 
 @kernel

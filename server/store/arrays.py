@@ -1,21 +1,22 @@
-"""`smallint[]` in PostgreSQL's binary form. psycopg's general code would cost more than the rest of a reading."""
+"""Arrays in PostgreSQL's binary form. psycopg's general code would cost more than the rest of a reading."""
 
 import struct
 from collections.abc import Sequence
 from functools import cache, lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from packwatch.devices.series import Floats
 
-SMALLINT_OID = 21
+SMALLINT_OID, REAL_OID = 21, 700
 HEAD_BYTES, LENGTH_AT = 20, 12  # dimensions, whether it has nulls, type, length, first index
 NULL = b"\xff" * 4  # in place of the size that comes before each element
 MISSING = -32768  # no stored value is this low
 
 
 def encode(values: list[float | None], scale: int) -> bytes:
-    """Multiplied by `scale`, and rounded."""
+    """A `smallint[]` of the values, multiplied by `scale` and rounded."""
     fields = [2] * (2 * len(values))
     try:
         fields[1::2] = [round(value * scale) for value in values]  # type: ignore[operator]
@@ -23,6 +24,16 @@ def encode(values: list[float | None], scale: int) -> bytes:
         elements = (NULL if v is None else _elements(1).pack(2, round(v * scale)) for v in values)
         return _head(len(values), has_nulls=True) + b"".join(elements)
     return _head(len(values)) + _elements(len(values)).pack(*fields)
+
+
+def reals(rows: Floats) -> NDArray[np.void]:
+    """A `real[]` for each row."""
+    encoded = np.empty(
+        len(rows), [("head", ">i4", 5), ("elements", [("size", ">i4"), ("value", ">f4")], rows.shape[1:])]
+    )
+    encoded["head"] = 1, False, REAL_OID, rows.shape[1], 1
+    encoded["elements"]["size"], encoded["elements"]["value"] = 4, rows
+    return encoded
 
 
 def longest(arrays: Sequence[bytes | None]) -> int:

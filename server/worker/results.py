@@ -11,7 +11,8 @@ from psycopg.types.json import Jsonb
 from packwatch.devices.series import Floats
 from packwatch.server.clock import from_unix
 from packwatch.server.estimation.method import OUTPUTS
-from packwatch.server.estimation.rollup import CHANNELS, Bucket
+from packwatch.server.estimation.rollup import CHANNELS, Bucket, summarise
+from packwatch.server.store import arrays
 from packwatch.server.store.columns import Batch, copy_into, timestamps
 from packwatch.server.store.database import Driver
 from packwatch.server.worker.roster import Followed
@@ -30,13 +31,22 @@ STAGE_STATUS = f"""
 """
 # What a reading leaves out keeps its last value: relays are often reported only when they change.
 WRITE_STATUS = f"""
+    WITH staged AS (DELETE FROM new_status RETURNING *)
     INSERT INTO device_status AS s (device, reading_ts, seen_at, period_s, {", ".join(STATUS)})
     SELECT device, to_timestamp(reading_s), to_timestamp(nullif(seen_s, 'NaN')), nullif(period_s, 'NaN'),
         {", ".join(f"nullif({name}, 'NaN')" + " > 0" * (name in RELAYS) for name in STATUS)}
-    FROM new_status
+    FROM staged
     ON CONFLICT (device) DO UPDATE SET
         {", ".join(f"{name} = excluded.{name}" for name in ("reading_ts", "seen_at", "period_s", *MEASURED))},
         {", ".join(f"{name} = coalesce(excluded.{name}, s.{name})" for name in (*ESTIMATED, "soh_pct", *RELAYS))}
+"""
+
+STAGE_ROLLUPS = "CREATE TEMP TABLE IF NOT EXISTS new_rollups (LIKE rollups) ON COMMIT DELETE ROWS"
+WRITE_ROLLUPS = """
+    WITH staged AS (DELETE FROM new_rollups RETURNING *)
+    INSERT INTO rollups SELECT * FROM staged
+    ON CONFLICT (device, width_s, ts) DO UPDATE SET readings = excluded.readings,
+        low = excluded.low, high = excluded.high, mean = excluded.mean, cells_v = excluded.cells_v
 """
 
 
@@ -77,18 +87,24 @@ def write_status(connection: Driver, devices: Sequence[Followed], values: Floats
     }
     copy_into(connection, "new_status", columns | dict(zip(STATUS, values.astype(np.float32).T, strict=True)))
     connection.execute(WRITE_STATUS)
-    connection.execute("DELETE FROM new_status")
 
 
 def write_rollups(connection: Driver, buckets: Sequence[tuple[int, Bucket]]) -> None:
-    connection.cursor().executemany(
-        """
-        INSERT INTO rollups VALUES (to_timestamp(%s), %s, %s, %s, %b, %b, %b, %b)
-        ON CONFLICT (device, width_s, ts) DO UPDATE SET readings = excluded.readings,
-            low = excluded.low, high = excluded.high, mean = excluded.mean, cells_v = excluded.cells_v
-        """,
-        [(b.start_s, device, b.width_s, b.readings, b.low, b.high, b.mean, b.cells_v) for device, b in buckets],
-    )
+    """A whole fleet's buckets close at the same moment, so they go in bulk."""
+    if not buckets:
+        return
+    connection.execute(STAGE_ROLLUPS)
+    for size in {len(bucket.slots) for _, bucket in buckets}:
+        devices, alike = zip(*(pair for pair in buckets if len(pair[1].slots) == size), strict=True)
+        summary = summarise(alike)
+        columns: dict[str, NDArray[Any]] = {
+            "device": np.array(devices, np.int32),
+            "width_s": np.array([bucket.width_s for bucket in alike], np.int32),
+            "ts": timestamps(summary.pop("start_s")),
+            "readings": summary.pop("readings").astype(np.int32),
+        }
+        copy_into(connection, "new_rollups", columns | {name: arrays.reals(rows) for name, rows in summary.items()})
+    connection.execute(WRITE_ROLLUPS)
 
 
 def write_reports(connection: Driver, reports: Sequence[tuple[int, float, dict[str, Any]]]) -> None:
