@@ -1,7 +1,7 @@
-"""Holds back a native node that sends more than its share, so that it delays no other, without losing its readings.
+"""Holds back a node that sends more than its share, so that it delays no other, without losing its readings.
 
 Its messages are stored as they came, which costs little, and are then acknowledged. They are gone through in order
-whenever there is time to spare.
+whenever there is time to spare. Of another firmware it is the assembled readings that wait, in the native format.
 """
 
 from collections import defaultdict
@@ -13,7 +13,7 @@ import msgspec
 from packwatch.server.ingest.intake import Message
 from packwatch.server.store.database import Driver
 
-# A reading of 16 cells counts for about 450 bytes as a message of its own, and for half that in an array.
+READING_BYTES = 450  # about what one of 16 cells counts for as a message of its own; in an array it is half that
 SHARE_BYTES_PER_S, BURST_BYTES = 256 * 1024, 1024 * 1024
 PIECE_BYTES = 512 * 1024  # gone through at a time
 MAX_HELD_BYTES = 512 * 1024 * 1024  # for one device; what it sends beyond that is refused

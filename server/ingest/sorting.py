@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import msgspec
+
 from packwatch.devices.reading import Flag, Reading
 from packwatch.devices.vetting import Doubt, vet
 from packwatch.firmware_bridge import native
@@ -10,7 +12,7 @@ from packwatch.firmware_bridge.formats.decoder import UNRECOGNISED, Decoder, Hin
 from packwatch.server.broker.base import HOME_ASSISTANT_TREES
 from packwatch.server.ingest.directory import Directory, Node
 from packwatch.server.ingest.intake import OVERHEAD_BYTES, Message
-from packwatch.server.ingest.overflow import Overflow
+from packwatch.server.ingest.overflow import READING_BYTES, Overflow
 from packwatch.server.store.columns import MICROSECOND
 from packwatch.server.store.readings import Row, to_row
 
@@ -118,7 +120,12 @@ class Sorter:
                     if not node.last_stamp_s:
                         result.recognised.append(node.pk)
                         result.problems.pop((node.pk, UNRECOGNISED), None)
-                    self._admit(result, node, reading, at_s, node.redelivered, [])
+                    if node.allowance.admits(READING_BYTES, at_s, node.pk in self._overflow.held_bytes):
+                        self._admit(result, node, reading, at_s, node.redelivered, [])
+                    else:
+                        self._hold(
+                            result, node, Message("", msgspec.json.encode(reading), at_s, redelivered=node.redelivered)
+                        )
                 case Status(online, at_s):
                     result.announcements[node.pk] = (online, at_s)
                 case Trouble(code, reason, refused):

@@ -46,6 +46,17 @@ def test_a_flood_is_flagged_and_waits_behind_the_others_but_is_not_lost(two):
     assert count(two, "loud") == 12_000
 
 
+def test_a_flood_in_another_format_waits_likewise_and_keeps_its_order(bench):
+    bench.enrol("loud", format="esphome")
+    flood = [Message("loud/sensor/total_voltage/state", b"%.3f" % (9 + n / 1000), bench.now_s) for n in range(8000)]
+    bench.ingest.store(bench.db, flood, bench.now)
+    assert count(bench, "loud") < 4000
+    assert [problem["code"] for problem in bench.get("/devices/loud")["problems"]] == ["flooding"]
+    bench.wait(3)
+    bench.deliver()
+    assert [item["pack_v"] for item in bench.items("/devices/loud/readings")] == [float(m.payload) for m in flood]
+
+
 def test_a_flood_beyond_what_can_be_held_is_refused_and_counted(two, monkeypatch):
     monkeypatch.setattr(overflow, "MAX_HELD_BYTES", 100_000)
     two.ingest.store(two.db, messages(two, "loud", range(6000)), two.now)
