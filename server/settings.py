@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -49,16 +50,20 @@ class Settings(BaseSettings):
 
     def __init__(self, **values: Any) -> None:
         """Values given here win over the environment; None stands for an option that was left out."""
+        given = {name: value for name, value in values.items() if value is not None}
         try:
-            super().__init__(**{name: value for name, value in values.items() if value is not None})
+            super().__init__(**given)
         except ValidationError as error:
             # Pydantic's own text repeats the value, which may hold a password.
-            raise SettingsError(_describe(error)) from None
+            raise SettingsError(_describe(error, given)) from None
 
     @field_validator("data_dir", "mqtt_ca_file", "tls_cert", "tls_key")
     @classmethod
     def _make_absolute(cls, path: Path | None) -> Path | None:
-        return path and path.expanduser().absolute()
+        try:
+            return path and path.expanduser().absolute()
+        except RuntimeError:
+            raise ValueError("names the home folder of no known user; is a / missing after the ~?") from None
 
     @field_validator("trusted_proxies")
     @classmethod
@@ -118,12 +123,14 @@ class Settings(BaseSettings):
         }
 
 
-def _describe(error: ValidationError) -> str:
+def _describe(error: ValidationError, options: Collection[str]) -> str:
+    """Names each setting as the user gave it: as an option, or as a variable."""
     problems = []
     for problem in error.errors():
-        name = ENV_PREFIX + str(problem["loc"][0]).upper() if problem["loc"] else "settings"
+        field = str(problem["loc"][0]) if problem["loc"] else ""
+        name = "--" + field.replace("_", "-") if field in options else ENV_PREFIX + field.upper()
         reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-        if problem["type"] == "string_pattern_mismatch" and name.endswith("HOST"):
+        if problem["type"] == "string_pattern_mismatch" and field.endswith("host"):
             reason = "should be a host name or an IP address"
-        problems.append(f"{name}: {reason}")
+        problems.append(f"{name}: {reason}" if field else reason)
     return "; ".join(problems)

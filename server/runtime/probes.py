@@ -1,6 +1,7 @@
 """Asks a running server whether it works. Each function returns None if so, and else what is wrong."""
 
 import http.client
+import json
 
 from packwatch.server.clock import system_clock
 from packwatch.server.runtime.network import host_and_port, local_address
@@ -22,11 +23,19 @@ def web_problem(settings: Settings) -> str | None:
     try:
         connection.request("GET", "/readyz")
         response = connection.getresponse()
-        return None if response.status == http.HTTPStatus.OK else response.read().decode(errors="replace")
+        return None if response.status == http.HTTPStatus.OK else _failed_checks(response)
     except (OSError, http.client.HTTPException) as error:
         return f"the web server does not answer ({error})"
     finally:
         connection.close()
+
+
+def _failed_checks(response: http.client.HTTPResponse) -> str:
+    try:
+        checks = json.loads(response.read())["checks"]
+        return "; ".join(f"{name}: {state}" for name, state in checks.items() if state != "ok")
+    except (ValueError, KeyError, TypeError):
+        return f"/readyz answers {response.status} {response.reason}"
 
 
 def role_problem(role: Role, settings: Settings) -> str | None:
