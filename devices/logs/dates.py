@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from contextlib import suppress
+from datetime import MAXYEAR, MINYEAR, UTC, date, datetime, time, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -130,3 +131,15 @@ def unix_seconds(moments: Sequence[datetime], zone: tzinfo | None) -> Floats:
             instant = local.replace(fold=1).timestamp()
         seconds.append(instant)
     return np.array(seconds[::step])
+
+
+def parse_start(text: str | None, options: LogOptions) -> float | None:
+    """`--start` as Unix seconds. It is read as the log's own times are, in the same zone."""
+    if text is None:
+        return None
+    zone = find_zone(options)
+    with suppress(LogError):
+        moments = parse_dates([text], [1], options)
+        if MINYEAR < moments[0].year < MAXYEAR:  # in those two, another zone's date may not exist
+            return float(unix_seconds(moments, zone).item())
+    raise LogError(f"--start {text!r} is not a time like 2026-01-31T08:00:00Z")

@@ -12,7 +12,9 @@ from packwatch.server.cli.options import DataDir
 user_app = typer.Typer(help="Manage the people who may log in.", no_args_is_help=True)
 token_app = typer.Typer(help="Manage API tokens.", no_args_is_help=True)
 
-RoleOption = Annotated[Role, typer.Option("--role")]
+RoleOption = Annotated[
+    Role, typer.Option("--role", help="A viewer reads, an operator acts on packs, an admin does all.")
+]
 PasswordStdin = Annotated[bool, typer.Option("--password-stdin", help="Read the password from standard input.")]
 
 
@@ -32,7 +34,7 @@ def add_user(name: str, role: RoleOption, password_stdin: PasswordStdin = False,
     from packwatch.server.schema import checked
 
     new = checked(users.NewUser, {"name": name, "role": role, "password": _read_password(password_stdin)})
-    with open_call(data_dir) as call:
+    with open_call(data_dir, create=True) as call:
         users.add_user(call, new)
     print(f"Added {new.name} as {role}.")
 
@@ -58,6 +60,6 @@ def create_token(name: str, role: RoleOption, data_dir: DataDir = None) -> None:
     from packwatch.server.schema import checked
 
     new = checked(tokens.NewToken, {"name": name, "role": role})
-    with open_call(data_dir) as call:
+    with open_call(data_dir, create=True) as call:
         issued = tokens.create_token(call, new)
     print(issued.token)

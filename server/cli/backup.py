@@ -19,13 +19,11 @@ def _contents(manifest: "Manifest") -> str:
 def backup(file: Annotated[Path, typer.Argument(help="The file to write.")], data_dir: DataDir = None) -> None:
     """Write everything to one file, while the server runs or not. The file holds secrets."""
     from packwatch.server.backup.writing import write_backup
-    from packwatch.server.cli.calls import database_errors_explained
+    from packwatch.server.cli.calls import database_errors_explained, open_data
     from packwatch.server.cli.progress import steps_display
     from packwatch.server.clock import system_clock
-    from packwatch.server.runtime.endpoints import open_endpoints
-    from packwatch.server.settings import Settings
 
-    with open_endpoints(Settings(data_dir=data_dir)) as endpoints, steps_display() as step, database_errors_explained():
+    with open_data(data_dir) as endpoints, steps_display() as step, database_errors_explained():
         manifest = write_backup(endpoints.database_url, file, system_clock(), step)
     print(f"Wrote {_contents(manifest)} to {file}.")
 
@@ -39,13 +37,11 @@ def restore(
     from packwatch.server.access import audit
     from packwatch.server.backup.restoring import restore_backup
     from packwatch.server.broker.base import BrokerError
-    from packwatch.server.cli.calls import call_on
+    from packwatch.server.cli.calls import call_on, open_data
     from packwatch.server.cli.progress import steps_display
     from packwatch.server.fleet.enrolment import restore_logins
-    from packwatch.server.runtime.endpoints import open_endpoints
-    from packwatch.server.settings import Settings
 
-    with open_endpoints(Settings(data_dir=data_dir)) as endpoints:
+    with open_data(data_dir, create=True) as endpoints:
         with call_on(endpoints) as call, steps_display() as step:
             manifest = restore_backup(call.session, file, step, replace=replace)
             audit.record(call, "backup.restore", "server", made_at=manifest.created_at)

@@ -9,14 +9,12 @@ import platformdirs
 import typer
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.server.cli.options import LOCAL_BROKER, Device, Key, MqttCaFile, MqttUrl
 
 commands = typer.Typer()
 
 DEFAULT_BUFFER_READINGS = 1_000_000
 MAX_TAPS = 14  # the multiplexer has 16 channels, and the thermistor and the current sensor take one each
-
-Device = Annotated[str, typer.Option(envvar="PACKWATCH_DEVICE", help="The id of an enrolled device.")]
-Key = Annotated[str, typer.Option(envvar="PACKWATCH_KEY", help="Its API key.")]
 
 
 @commands.command()
@@ -24,9 +22,7 @@ def bridge(
     port: Annotated[str, typer.Argument(metavar="PORT", help="The serial port, best as /dev/serial/by-id/...")],
     device: Device,
     key: Key,
-    mqtt_url: Annotated[
-        str, typer.Option(envvar="PACKWATCH_MQTT_URL", help="The broker, as mqtt:// or mqtts://.")
-    ] = "mqtt://127.0.0.1:1883",
+    mqtt_url: MqttUrl = LOCAL_BROKER,
     baud: Annotated[int, typer.Option(envvar="PACKWATCH_BAUD", min=1, help="The port's speed.")] = 9600,
     columns: Annotated[
         str | None,
@@ -41,7 +37,7 @@ def bridge(
     buffer_readings: Annotated[
         int, typer.Option(envvar="PACKWATCH_BUFFER_READINGS", min=1, help="Beyond this many, the oldest are dropped.")
     ] = DEFAULT_BUFFER_READINGS,
-    ca_file: Annotated[Path | None, typer.Option(help="Certificates to trust for mqtts://.")] = None,
+    mqtt_ca_file: MqttCaFile = None,
 ) -> None:
     """Send the CSV or JSON lines that a board prints on a serial port to a server, and pass commands back."""
     from packwatch.firmware_bridge.bridge.gateway import Gateway
@@ -57,7 +53,7 @@ def bridge(
     path = buffer or platformdirs.user_data_path("packwatch-bridge") / f"{device}.sqlite"
     with closing(Spool(path, device, buffer_readings)) as spool:
         gateway = Gateway(Port(port, baud), Parser(columns, spool.header), spool)
-        node = NodeClient(mqtt_url, device, key, on_command=gateway.offer, ca_file=ca_file, boot=spool.boot)
+        node = NodeClient(mqtt_url, device, key, on_command=gateway.offer, ca_file=mqtt_ca_file, boot=spool.boot)
         gateway.run(node, stop_on_signals())
 
 
@@ -80,6 +76,7 @@ def esp32(
     from packwatch.firmware_bridge.node_client import broker_address, check_login
 
     check_login(device, key)
+    chemistry = chemistry.lower()
     tls, host, port = broker_address(mqtt_url)
     if tls:
         raise PackwatchError("the ESP32 node has no TLS; give an mqtt:// address on a network that you trust")

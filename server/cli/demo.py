@@ -3,6 +3,8 @@
 import platformdirs
 
 from packwatch.server.cli.options import DataDir, Host, HttpPort, MqttPort, TlsCert, TlsKey
+from packwatch.server.cli.serve import RoleOption
+from packwatch.server.runtime.roles import run_role, stop_on_signals
 from packwatch.server.settings import Settings
 
 
@@ -13,6 +15,7 @@ def demo(
     mqtt_port: MqttPort = None,
     tls_cert: TlsCert = None,
     tls_key: TlsKey = None,
+    role: RoleOption = None,
 ) -> None:
     """Run the server in a data folder of its own, with a simulated fleet that already has days of history."""
     from packwatch.server.cli.calls import call_on
@@ -25,6 +28,9 @@ def demo(
     )
     if "data_dir" not in settings.model_fields_set:
         settings = settings.model_copy(update={"data_dir": platformdirs.user_data_path("packwatch-demo")})
+    if role:
+        run_role(role, settings)
+        return
     password = ""
 
     def prepare(endpoints: Endpoints) -> None:
@@ -45,7 +51,6 @@ def demo_nodes() -> None:
     from packwatch.server.cli.calls import open_call
     from packwatch.server.clock import system_clock
     from packwatch.server.demo import nodes
-    from packwatch.server.runtime.roles import stop_on_signals
 
     with open_call(None) as call:
         assignments = nodes.assign(call)

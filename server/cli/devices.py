@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -20,8 +20,9 @@ def add_device(
     chemistry: Annotated[str, typer.Option(help="lfp, nmc, nca, lco, lto or lead-acid.")],
     cells: Annotated[int, typer.Option(help="Cells in series.")],
     capacity_ah: Annotated[float, typer.Option(help="Rated capacity.")],
-    name: str = "",
-    site: str = "",
+    name: Annotated[str, typer.Option(help="Shown on the pages; by default the id.")] = "",
+    site: Annotated[str, typer.Option(help="Where it stands. A site's packs share rules and notifications.")] = "",
+    control: Annotated[Literal["off", "manual", "automatic"], typer.Option(help="Who may switch its relays.")] = "off",
     wire_format: Annotated[
         str,
         typer.Option("--format", help="native, esphome, diybms, batmon-ha, daly2mqtt, dbus-mqtt-battery or tasmota."),
@@ -41,13 +42,13 @@ def add_device(
     from packwatch.server.schema import checked
 
     content = dump_profile(load_profile(str(profile))).decode() if profile else None
-    pack = {"chemistry": chemistry, "cells": cells, "capacity_ah": capacity_ah, "profile": content}
+    pack = {"chemistry": chemistry.lower(), "cells": cells, "capacity_ah": capacity_ah, "profile": content}
     try:
         wiring = {"format": wire_format, "topic_prefix": topic_prefix, "format_options": json.loads(format_options)}
     except json.JSONDecodeError as error:
         raise Invalid(f"--format-options is not JSON: {error}") from None
-    new = checked(NewDevice, {"id": device_id, "name": name, "site": site} | pack | wiring)
-    with open_call(data_dir) as call:
+    new = checked(NewDevice, {"id": device_id, "name": name, "site": site, "control": control} | pack | wiring)
+    with open_call(data_dir, create=True) as call:
         device = enrolment.enrol(call, new)
         snippet = firmware.node_setup(call, device.id).snippets[0]
     print(f"{snippet.title}. {snippet.note}\n\n{snippet.text}\n", file=sys.stderr)

@@ -34,7 +34,7 @@ def issue_login(data_dir: DataDir = None) -> None:
     from packwatch.server.cli.calls import open_call
     from packwatch.server.home_assistant import service
 
-    with open_call(data_dir) as call:
+    with open_call(data_dir, create=True) as call:
         login = service.issue_login(call)
     print(
         f"Point Home Assistant's MQTT integration at {login.host or 'this machine'}, port {login.port}"
@@ -50,5 +50,5 @@ def _change(data_dir: Path | None, **values: object) -> None:
     from packwatch.server.schema import checked
 
     change = checked(service.HomeAssistantChange, values)
-    with open_call(data_dir) as call:
+    with open_call(data_dir, create=True) as call:
         service.change_home_assistant(call, change)

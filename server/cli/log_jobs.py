@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from packwatch.devices.errors import PackwatchError
 from packwatch.devices.logs import LogError, LogOptions, read_log
 from packwatch.devices.logs.cell_count import count_cells
-from packwatch.devices.logs.dates import find_zone, parse_dates, unix_seconds
+from packwatch.devices.logs.dates import parse_start
 from packwatch.devices.presets import load_profile, preset
 from packwatch.devices.profile import Profile, dump_profile
 from packwatch.devices.series import Floats, Series
@@ -124,11 +124,7 @@ def make_profile(
 def replay_log(
     path: Path, options: LogOptions, node: NodeClient, *, speed: float | None, start: str | None, patience_s: float
 ) -> None:
-    zone = find_zone(options)
-    try:
-        start_s = None if start is None else unix_seconds(parse_dates([start], [1], options), zone).item()
-    except LogError:
-        raise PackwatchError(f"--start {start!r} is not a time like 2026-01-31T08:00:00Z") from None
+    start_s = parse_start(start, options)
     with progress_display() as progress:
         task = progress.add_task(f"Reading {path.name}", total=None)
         log = read_log(path, options)

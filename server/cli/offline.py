@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from packwatch.devices.reading import MAX_CELLS
+from packwatch.server.cli.options import LOCAL_BROKER, Device, Key, MqttCaFile, MqttUrl
 
 if TYPE_CHECKING:
     from packwatch.devices.logs import LogOptions
@@ -27,13 +28,24 @@ def _positive(value: float | None) -> float | None:
     return value
 
 
+def _capacity(value: float | None) -> float | None:
+    if value is not None and not 0.001 <= value <= 1e6:
+        raise typer.BadParameter("it must be from 0.001 to 1,000,000")
+    return value
+
+
 def _percent(value: float | None) -> float | None:
     if value is not None and not 0 <= value <= 100:
         raise typer.BadParameter("it must be from 0 to 100")
     return value
 
 
+Log = Annotated[Path, typer.Argument(metavar="LOG", help="A CSV file, gzipped or not, or an xlsx workbook.")]
 Logs = Annotated[list[Path], typer.Argument(metavar="LOG...", help="CSV files, gzipped or not, or xlsx workbooks.")]
+StartTime = Annotated[str | None, typer.Option(help="The time to give the first row, as in 2026-01-31T08:00:00Z.")]
+Capacity = Annotated[
+    float | None, typer.Option(callback=_capacity, help="Rated capacity. A fitted profile has its own.")
+]
 Cells = Annotated[
     int | None, typer.Option(min=1, max=MAX_CELLS, help="Cells in series. Worked out from the log if it is clear.")
 ]
@@ -101,11 +113,9 @@ def estimate(
     logs: Logs,
     profile: Annotated[str, typer.Option(help="A preset such as lfp or nmc, or a profile file.")],
     out_dir: Annotated[Path, typer.Option(help="Gets a CSV file per log, named like it.")],
-    capacity_ah: Annotated[
-        float | None, typer.Option(callback=_positive, help="Rated capacity. A fitted profile has its own.")
-    ] = None,
+    capacity_ah: Capacity = None,
     cells: Cells = None,
-    method: Annotated[str, typer.Option(help="The estimation method.")] = "aekf",
+    method: Annotated[str, typer.Option(help="aekf, aekf-1rc, ekf, dcc-ekf, cc, ocv, voltage or pulse.")] = "aekf",
     initial_soc_pct: Annotated[
         float | None, typer.Option(callback=_percent, help="The state of charge at the first row, if known.")
     ] = None,
@@ -133,7 +143,7 @@ def fit(
     options: "LogOptions",
     logs: Logs,
     chemistry: Annotated[str, typer.Option(help="The preset to start from, such as lfp or nmc.")],
-    capacity_ah: Annotated[float, typer.Option(callback=_positive, help="Rated capacity.")],
+    capacity_ah: Annotated[float, typer.Option(callback=_capacity, help="Rated capacity.")],
     out: Annotated[Path, typer.Option(help="The profile file to write.")],
     cells: Cells = None,
     cubic: Annotated[bool, typer.Option("--cubic", help="For logs without current: a cubic, not a table.")] = False,
@@ -141,33 +151,29 @@ def fit(
     """Fit a profile to logs of one kind of pack. Logs without current give a voltage-only curve."""
     from packwatch.server.cli.log_jobs import fit_logs
 
-    fit_logs(logs, options, out, chemistry=chemistry, capacity_ah=capacity_ah, cells=cells, cubic=cubic)
+    fit_logs(logs, options, out, chemistry=chemistry.lower(), capacity_ah=capacity_ah, cells=cells, cubic=cubic)
 
 
 @commands.command()
 @reads_logs
 def replay(
     options: "LogOptions",
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV file, gzipped or not, or an xlsx workbook.")],
-    device: Annotated[str, typer.Option(envvar="PACKWATCH_DEVICE", help="The id of an enrolled device.")],
-    key: Annotated[str, typer.Option(envvar="PACKWATCH_KEY", help="Its API key.")],
-    mqtt_url: Annotated[
-        str, typer.Option(envvar="PACKWATCH_MQTT_URL", help="The broker, as mqtt:// or mqtts://.")
-    ] = "mqtt://127.0.0.1:1883",
+    log: Log,
+    device: Device,
+    key: Key,
+    mqtt_url: MqttUrl = LOCAL_BROKER,
     speed: Annotated[
         float | None, typer.Option(callback=_positive, help="Pace the rows at this multiple of real time.")
     ] = None,
-    start: Annotated[
-        str | None, typer.Option(help="The time to give the first row, as in 2026-01-31T08:00:00Z.")
-    ] = None,
+    start: StartTime = None,
     timeout_s: Annotated[
         float, typer.Option(callback=_positive, help="Give up when no receipt has come for this long.")
     ] = 60.0,
-    ca_file: Annotated[Path | None, typer.Option(help="Certificates to trust for mqtts://.")] = None,
+    mqtt_ca_file: MqttCaFile = None,
 ) -> None:
     """Send a log to a server as a node would, and wait until it is stored."""
     from packwatch.firmware_bridge.node_client import NodeClient
     from packwatch.server.cli.log_jobs import replay_log
 
-    node = NodeClient(mqtt_url, device, key, ca_file=ca_file)
+    node = NodeClient(mqtt_url, device, key, ca_file=mqtt_ca_file)
     replay_log(log, options, node, speed=speed, start=start, patience_s=timeout_s)

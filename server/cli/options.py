@@ -30,3 +30,12 @@ TlsCert = Annotated[
     typer.Option("--tls-cert", help="PEM certificate, with its chain, for the pages and the embedded broker."),
 ]
 TlsKey = Annotated[Path | None, typer.Option("--tls-key", help="The certificate's private key, without a passphrase.")]
+
+# Of the commands that act for one device. These are no part of `Settings`, so each names its own variable.
+Device = Annotated[str, typer.Option(envvar="PACKWATCH_DEVICE", help="The id of an enrolled device.")]
+Key = Annotated[str, typer.Option(envvar="PACKWATCH_KEY", help="Its API key.")]
+MqttUrl = Annotated[str, typer.Option(envvar="PACKWATCH_MQTT_URL", help="The broker, as mqtt:// or mqtts://.")]
+MqttCaFile = Annotated[
+    Path | None, typer.Option(envvar="PACKWATCH_MQTT_CA_FILE", help="Certificates to trust for mqtts://.")
+]
+LOCAL_BROKER = "mqtt://127.0.0.1:1883"

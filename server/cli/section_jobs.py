@@ -18,8 +18,6 @@ from packwatch.server.estimation.pulse.pulses import find_pulses, usual_duration
 from packwatch.server.estimation.pulse.training import train_network
 from packwatch.server.estimation.voltage.fitting import compensate
 
-MAX_CAPACITY_AH = 1e6
-
 
 def add_compensators(
     paths: Sequence[Path], options: LogOptions, out: Path, name: str, cells: int | None, search: str, joint: bool
@@ -85,6 +83,6 @@ def add_network(
 def _rated(name: str, capacity_ah: float | None) -> tuple[Profile, float]:
     profile = load_profile(name)
     rated_ah = profile.capacity_ah if capacity_ah is None else capacity_ah
-    if rated_ah is None or not 0 < rated_ah <= MAX_CAPACITY_AH:
-        raise PackwatchError(f"give the rated capacity with --capacity-ah, above 0 and up to {MAX_CAPACITY_AH:,.0f}")
+    if rated_ah is None:
+        raise PackwatchError(f"the profile {profile.name!r} has no capacity; give the rated one with --capacity-ah")
     return replace(profile, capacity_ah=rated_ah), rated_ah

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from packwatch.server.cli.offline import Cells, Logs, reads_logs
+from packwatch.server.cli.offline import Capacity, Cells, Logs, reads_logs
 
 if TYPE_CHECKING:
     from packwatch.devices.logs import LogOptions
@@ -14,7 +14,6 @@ commands = typer.Typer()
 
 Start = Annotated[str, typer.Option("--profile", help="The profile file, or the preset, to add to.")]
 Out = Annotated[Path, typer.Option(help="The profile file to write.")]
-Capacity = Annotated[float | None, typer.Option(help="Rated capacity. A fitted profile has its own.")]
 
 
 @commands.command()

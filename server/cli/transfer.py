@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from packwatch.server.cli.offline import reads_logs
-from packwatch.server.cli.options import DataDir
+from packwatch.devices.errors import PackwatchError
+from packwatch.server.cli.offline import Log, StartTime, reads_logs
+from packwatch.server.cli.options import DataDir, Device
 
 if TYPE_CHECKING:
     from packwatch.devices.logs import LogOptions
@@ -16,31 +17,29 @@ if TYPE_CHECKING:
 @reads_logs
 def import_log(
     options: "LogOptions",
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV file, gzipped or not, or an xlsx workbook.")],
-    device: Annotated[str, typer.Option(help="The id of an enrolled device.")],
-    start: Annotated[
-        str | None, typer.Option(help="The time to give the first row, as in 2026-01-31T08:00:00Z.")
-    ] = None,
+    log: Log,
+    device: Device,
+    start: StartTime = None,
     data_dir: DataDir = None,
 ) -> None:
     """Store a log as a device's history, which the server then estimates. Importing it twice adds nothing."""
     from packwatch.devices.logs import read_log
+    from packwatch.devices.logs.dates import parse_start
     from packwatch.devices.vetting import printable
-    from packwatch.server.cli.calls import call_on
+    from packwatch.server.cli.calls import call_on, open_data
     from packwatch.server.cli.progress import print_notes, progress_display
+    from packwatch.server.clock import from_unix
     from packwatch.server.fleet.models import find_device
-    from packwatch.server.runtime.endpoints import open_endpoints
-    from packwatch.server.schema import checked
-    from packwatch.server.settings import Settings
     from packwatch.server.store import readings
     from packwatch.server.store.database import driver
     from packwatch.server.transfer.history import prepare
-    from packwatch.server.transfer.imports import ImportOptions, record_import
+    from packwatch.server.transfer.imports import record_import
 
-    start_at = checked(ImportOptions, {"start": start}).start
+    start_s = parse_start(start, options)
+    start_at = None if start_s is None else from_unix(start_s)
     history, added = read_log(log, options), 0
     print_notes(log, history.notes)
-    with open_endpoints(Settings(data_dir=data_dir)) as endpoints, progress_display() as progress:
+    with open_data(data_dir) as endpoints, progress_display() as progress:
         with call_on(endpoints) as call:
             target = find_device(call.session, device)
             prepared = prepare(call.session, target, history, start_at, call.now)
@@ -50,7 +49,8 @@ def import_log(
             with call_on(endpoints) as call:
                 added += readings.store(driver(call.session), chunk, call.now, live=False)
             progress.advance(task, len(chunk))
-    print(f"Added {added:,} of {len(history.series):,} rows to {device}; the others were stored already.")
+    rest = "; the others were stored already" if added < len(history.series) else ""
+    print(f"Added {added:,} of {len(history.series):,} rows to {device}{rest}.")
 
 
 def add_all_devices(
@@ -67,7 +67,10 @@ def add_all_devices(
     from packwatch.server.transfer.exports import csv_lines
     from packwatch.server.transfer.roll import read_roll
 
-    news = read_roll(source.load(file), encoding)
-    with open_call(data_dir) as call:
+    try:
+        news = read_roll(source.load(file), encoding)
+    except PackwatchError as error:
+        raise PackwatchError(f"{file}: {error}") from None
+    with open_call(data_dir, create=True) as call:
         devices = enrolment.enrol_all(call, news)
     sys.stdout.buffer.write(csv_lines([("id", "api_key"), *((device.id, device.api_key) for device in devices)]))

@@ -28,6 +28,7 @@ CONNECT_TIMEOUT_S = 10
 class Endpoints:
     database_url: str = field(repr=False)
     broker: Broker
+    running: bool = True  # false where a command has the data folder to itself
 
 
 @contextmanager
@@ -86,7 +87,7 @@ def prepare_endpoints(settings: Settings, addresses: Addresses, *, running: bool
         port=settings.node_mqtt_port or broker.port,
         tls=broker.tls if settings.node_mqtt_tls is None else settings.node_mqtt_tls,
     )
-    return Endpoints(addresses.database_url, for_nodes)
+    return Endpoints(addresses.database_url, for_nodes, running)
 
 
 def _attach_or_claim(folder: DataFolder, stack: ExitStack) -> Addresses | None:

@@ -102,6 +102,14 @@ class DataFolder:
             raise StartError(f"cannot use {self.path} as the data folder: {reason}") from error
 
 
+def has_been_used(path: Path) -> bool:
+    """Whether a database is there, or a server that is starting or has its database elsewhere. Creates nothing."""
+    try:
+        return (path / "database" / "cluster").exists() or (path / "run" / "holder.json").exists()
+    except OSError:
+        return True  # opening it will name the cause
+
+
 def try_lock(path: Path, timeout_s: float = 0.0) -> int | None:
     """A descriptor that holds the lock until it and all inherited copies are closed; None if another holds it."""
     descriptor = os.open(path, os.O_RDONLY)

@@ -1,7 +1,9 @@
 from pathlib import Path
 
 import pytest
+import typer
 
+from packwatch.server.cli.main import app
 from packwatch.server.settings import ENV_PREFIX, Settings, SettingsError
 from tests.support.tools import CHECKOUT
 
@@ -43,6 +45,14 @@ def test_a_bad_value_gets_one_line_that_names_the_setting_and_no_password(monkey
     assert "hunter2" not in str(error.value)
 
 
+def test_a_bad_option_is_named_as_it_was_typed():
+    with pytest.raises(SettingsError, match=r"\A--data-dir: .*home folder.*; --host: .*host name"):
+        Settings(data_dir=Path("~packwatch-data"), host="no host")
+
+
 def test_every_setting_is_documented():
     page = (CHECKOUT / "docs" / "settings.md").read_text()
-    assert [name for name in Settings.model_fields if f"`{ENV_PREFIX}{name.upper()}`" not in page] == []
+    names = {ENV_PREFIX + name.upper() for name in Settings.model_fields}
+    for command in typer.main.get_command(app).commands.values():
+        names.update(option.envvar for option in command.params if option.envvar)
+    assert [name for name in names if f"`{name}`" not in page] == []

@@ -51,7 +51,7 @@ def test_estimate_writes_the_pipeline_s_row_for_each_row_and_scores_it(log, seri
 
 def test_a_fitted_profile_brings_its_capacity_to_estimate(log, tmp_path):
     profile = tmp_path / "van.json"
-    assert packwatch("fit", log, "--chemistry", "nmc", "--capacity-ah", 100, "--out", profile).exit_code == 0
+    assert packwatch("fit", log, "--chemistry", "NMC", "--capacity-ah", 100, "--out", profile).exit_code == 0
     assert load_profile(str(profile)).capacity_ah == 100
     summary = packwatch("estimate", log, "--profile", profile, "--out-dir", tmp_path / "out").stdout
     assert float(re.search(r"of ([\d.]+) Ah", summary)[1]) == pytest.approx(100, abs=10)
