@@ -38,7 +38,8 @@ def security_file(account: ServerAccount, logins: Iterable[Login] = ()) -> str:
     """The file that the plugin reads at its start, which is the only way to give it a key by its hash."""
     everything = ("#", f"{CONTROL_TOPIC}/#")
     server_role = role_name("_server")
-    roles = [{"rolename": server_role, "acls": _rules(everything, everything)}]
+    # From Mosquitto 2.1, # does not cover the shared subscription that several ingests use.
+    roles = [{"rolename": server_role, "acls": _rules(everything, (*everything, "$share/#"))}]
     clients = [
         {"username": account.username, "roles": [{"rolename": server_role}]} | _password(hash_key(account.password))
     ]

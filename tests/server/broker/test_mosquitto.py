@@ -1,10 +1,14 @@
+import json
 from dataclasses import replace
 
 import pytest
+from paho.mqtt.client import topic_matches_sub
 
 from packwatch.server.broker.base import BrokerError
 from packwatch.server.broker.client import account_from_url
+from packwatch.server.broker.dynsec import security_file
 from packwatch.server.broker.mosquitto import RESPONSE_TOPIC, MosquittoBroker, can_be_managed
+from packwatch.server.ingest.subscriptions import SHARE
 from tests.support.mqtt import Peer, can_connect, new_login, node
 from tests.support.tools import free_port
 
@@ -63,3 +67,12 @@ def test_the_answer_of_mosquitto_2_1_without_the_plugin_means_no(broker):
         plain.publish(RESPONSE_TOPIC, '{"error": "endpoint not available"}', retain=True)
         assert not can_be_managed(broker.account)
         plain.publish(RESPONSE_TOPIC, "", retain=True)
+
+
+def test_the_server_may_share_a_subscription_also_by_the_rules_of_mosquitto_2_1(mosquitto):
+    """There, as in paho, a rule covers a filter that starts with $ only if it does so itself."""
+    (shared,) = SHARE.wanted
+    (role,) = json.loads(security_file(mosquitto.account))["roles"]
+    assert any(topic_matches_sub(acl["topic"], shared) for acl in role["acls"] if acl["acltype"] == "subscribePattern")
+    with Peer(mosquitto.connect("ingest", durable=False)) as ingest:
+        assert ingest.subscribe(shared)
