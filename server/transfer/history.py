@@ -54,12 +54,12 @@ def prepare(session: Session, device: Device, log: Log, start: datetime | None, 
     if start is not None:
         time_s = time_s - time_s[0] + start.timestamp()
     elif not log.absolute_time:
-        raise Invalid("the log's times count from its start, so say when that was with `start` (--start)")
+        raise Invalid("the log's times count from its start, so say when that was with --start")
     if time_s[0] < YEAR_2000_S:
-        raise Invalid("the log begins before the year 2000; say when it really began with `start` (--start)")
+        raise Invalid("the log begins before the year 2000; say when it really began with --start")
     if time_s[-1] > now.timestamp() + MAX_AHEAD_S:
         end = f"{from_unix(min(time_s.item(-1), 2.0**37)):%Y-%m-%d %H:%M} UTC"
-        raise Invalid(f"the log ends in the future, at {end}; check its time zone (--time-zone) or its start")
+        raise Invalid(f"the log ends in the future, at {end}; check --time-zone or --start")
     base = driver(session).execute("SELECT ts FROM checkpoints WHERE device = %s AND is_base", (device.pk,)).fetchone()
     if base and time_s[0] <= base[0].timestamp():
         raise Invalid(

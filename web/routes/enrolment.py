@@ -2,16 +2,18 @@
 
 from fastapi import APIRouter, Response
 
+from packwatch.devices.logs import LogError
 from packwatch.server.access.roles import Role
 from packwatch.server.api.transfer import Upload
 from packwatch.server.broker.base import JOINED
 from packwatch.server.discovery import service as discovery
+from packwatch.server.errors import Invalid
 from packwatch.server.fleet import enrolment, overview
 from packwatch.server.fleet.schemas import NewDevice
 from packwatch.server.schema import Paging, checked
 from packwatch.server.transfer.exports import csv_lines
 from packwatch.server.transfer.roll import read_roll
-from packwatch.web import wiring
+from packwatch.web import import_advice, wiring
 from packwatch.web.routes.connection import connection_page_with
 from packwatch.web.visit import PAGE_ROWS, Form, Visit, filled
 
@@ -36,8 +38,14 @@ def enrol(visit: Visit, form: Form) -> Response:
 
 
 @router.post("/file")
-def enrol_from_file(visit: Visit, content: Upload) -> Response:
-    enrolled = enrolment.enrol_all(visit.call, read_roll(content))
+def enrol_from_file(visit: Visit, content: Upload, form: Form) -> Response:
+    try:
+        roll = read_roll(content, filled(form).get("encoding"))
+    except LogError as error:
+        raise Invalid(import_advice.for_form(str(error))) from None
+    enrolled = enrolment.enrol_all(visit.call, roll)
+    if visit.call.broker.kind == JOINED:  # which knows nothing of our keys
+        return visit.page("enrolled.html", enrolled=len(enrolled), keys=None)
     keys = [("id", "api_key", "topic_prefix"), *((each.id, each.api_key, each.topic_prefix) for each in enrolled)]
     return visit.page("enrolled.html", enrolled=len(enrolled), keys=csv_lines(keys).decode())
 

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from fastapi import APIRouter, Response
 
+from packwatch.devices.logs import LogError
 from packwatch.server.api.app import PREFIX
 from packwatch.server.api.transfer import Upload
 from packwatch.server.errors import Invalid
@@ -14,6 +15,7 @@ from packwatch.server.fleet.models import find_device
 from packwatch.server.history.schemas import Span
 from packwatch.server.schema import Paging, checked
 from packwatch.server.transfer import imports
+from packwatch.web import import_advice
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.device import device_page
 from packwatch.web.visit import Form, Visit, filled, upload
@@ -26,7 +28,8 @@ router = APIRouter(prefix="/devices/{id}")
 @router.get("/data")
 def data_page(visit: Visit, id: str) -> Response:
     listed = imports.list_imports(visit.call, id, visit.query(Paging, limit=IMPORTS_SHOWN))
-    return device_page(visit, id, "device/data.html", imports=listed, most_mib=imports.MAX_UPLOAD_BYTES // 2**20)
+    most_mib = imports.MAX_UPLOAD_BYTES // 2**20
+    return device_page(visit, id, "device/data.html", imports=listed, most_mib=most_mib, advice=import_advice)
 
 
 @router.post("/imports")
@@ -35,7 +38,10 @@ def start_import(visit: Visit, id: str, content: Upload, form: Form) -> Response
     values["file_name"] = upload(form, "file").filename
     values["column"] = [line for line in values.get("column", "").splitlines() if line.strip()]
     values["start"] = _in_zone(values.get("start", ""), values.get("time_zone", ""))
-    imports.start_import(visit.call, id, content, checked(imports.ImportOptions, values))
+    try:
+        imports.start_import(visit.call, id, content, checked(imports.ImportOptions, values))
+    except LogError as error:
+        raise Invalid(import_advice.for_form(str(error))) from None
     return visit.done("Uploaded. The import runs in the background.", f"/devices/{id}/data")
 
 

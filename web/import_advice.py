@@ -1,0 +1,43 @@
+"""The log reader's advice names options of the command line. On the pages it names the form's fields instead."""
+
+import re
+
+FIELDS = {
+    "column": "Columns",
+    "date-order": "Date order",
+    "decimal": "Decimal sign",
+    "encoding": "Encoding",
+    "sheet": "Sheet",
+    "start": "Time of the first row",
+    "time-zone": "Time zone",
+}
+CHOICES = {
+    "date-order": {"dmy": "Day, month, year", "mdy": "Month, day, year", "ymd": "Year, month, day"},
+    "decimal": {"point": "Point", "comma": "Comma"},
+}
+_LABELS = {value: label for choices in CHOICES.values() for value, label in choices.items()}
+_QUOTED = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
+_ADVICE = re.compile(
+    rf"""
+    (?<!\w){_QUOTED}  # a piece of the file, which stays as it is
+    | --column[ ](?P<name>\w+)=(?P<heading>{_QUOTED}|\w+)
+    | (?P<opening>^--column[ ])
+    | --(?P<option>{"|".join(FIELDS)})(?:[ ](?P<choice>{"|".join(_LABELS)})\b)?
+    """,
+    re.VERBOSE,
+)
+
+
+def for_form(message: str) -> str:
+    return _ADVICE.sub(_reworded, message)
+
+
+def _reworded(found: re.Match[str]) -> str:
+    if heading := found["heading"]:
+        return f"{found['name']}={heading if heading.isidentifier() else heading[1:-1]} under “{FIELDS['column']}”"
+    if found["opening"]:
+        return f"under “{FIELDS['column']}”, "
+    if not found["option"]:
+        return found[0]
+    field = f"“{FIELDS[found['option']]}”"
+    return f"“{_LABELS[found['choice']]}” under {field}" if found["choice"] else f"the field {field}"
