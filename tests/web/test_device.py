@@ -33,6 +33,14 @@ def test_a_large_pack_names_the_cells_that_stand_out(bench, visit):
     assert "Lowest cell 201, 3.250 V Highest cell 256, 3.340 V" in page and "Balancing cells 7, 256" in page
 
 
+def test_the_newest_reading_is_put_into_words(bench, visit):
+    bench.enrol()
+    report(bench)
+    report(bench, cells_v=[3.3, None, 3.3, 3.3], current_a=0.02)
+    page = visit("viewer").read("/devices/shed")
+    assert "Doubts about the newest reading: a cell is missing." in page and "0.0 A At rest" in page
+
+
 def test_old_figures_are_labelled(bench, visit):
     bench.enrol(simulated=True)
     report(bench)
@@ -66,6 +74,7 @@ def test_a_finding_is_mended_with_its_button(bench, visit):
     bench.deliver([reading(10 * n, current_a=20 * (n % 2), cells_v=[3.3 - 0.02 * (n % 2)] * 4) for n in range(40)])
     bench.work()
     operator = visit("operator")
+    assert "Limited by The current's sign." in operator.read("/devices/shed")
     form = re.search(r'id="remedy-reversed_current".*?</form>', operator.get("/devices/shed").text, re.DOTALL)[0]
     operator.submit("/devices/shed/change", **dict(re.findall(r'name="(current_\w+)" value="([^"]*)"', form)))
     bench.work()
@@ -122,6 +131,9 @@ def test_a_pack_seen_on_a_joined_broker_is_enrolled_in_one_step_and_gets_no_key(
     assert "No pack is waiting" in operator.read("/enrol")
     page = operator.read("/devices/jk-bms/connection")
     assert "16S LFP" in page and "own rules decide who may publish" in page and "Issue a new key" not in page
+    headers = {"X-CSRF-Token": operator.csrf_token("/enrol")}
+    listed = operator.post("/enrol/file", files={"file": "id,chemistry,cells,capacity_ah\na,lfp,4,1"}, headers=headers)
+    assert "need no key" in listed.text and "api_key" not in listed.text
 
 
 def test_a_fit_shows_its_errors_and_is_rolled_back(bench, visit):

@@ -8,7 +8,7 @@ from packwatch.server.fleet import enrolment
 from packwatch.server.fleet.models import find_device, profile_content
 from packwatch.server.fleet.schemas import DeviceChange
 from packwatch.server.schema import checked
-from packwatch.web import wiring
+from packwatch.web import formats, wiring
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.device import device_page
 from packwatch.web.visit import Form, Visit, filled, upload
@@ -19,7 +19,8 @@ router = APIRouter(prefix="/devices/{id}")
 @router.get("/settings")
 def settings_page(visit: Visit, id: str, format: str = "") -> Response:
     firmware = wiring.choices(format or find_device(visit.call.session, id).format)
-    return device_page(visit, id, "device/settings.html", methods=list(METHODS), **firmware)
+    methods = [(name, formats.method(name)) for name in METHODS]
+    return device_page(visit, id, "device/settings.html", methods=methods, **firmware)
 
 
 @router.post("/settings")
