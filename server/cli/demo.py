@@ -42,7 +42,6 @@ def demo(
         print(f"The Packwatch demo is ready at {url}\n  user:     {preparation.USER}\n  password: {password}")
         print("Its packs are simulated, and their history fills in within a minute. Ctrl-C stops it.", flush=True)
 
-    print(f"Starting the demo in {settings.data_dir}. The first start compiles the filters.", flush=True)
     run_server(settings, extra_children={"nodes": ["demo-nodes"]}, prepare=prepare, on_ready=announce)
 
 

@@ -95,6 +95,7 @@ def test_a_server_stopped_during_its_first_start_starts_again_and_serves_a_comma
         assert (endpoints.broker.port, endpoints.broker.tls) == (shared.mqtt_port, True)
     assert is_ready(shared.wait_until_ready())
     assert f"{shared.url}/login?setup=" in shared.output
+    assert f"starting in {shared.data_dir};" in shared.output
     assert "Uvicorn" not in shared.output
 
 
