@@ -2,12 +2,18 @@
 
 import json
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from typer.testing import CliRunner
 
+from packwatch.devices.presets import load_profile
+from packwatch.devices.simulator import PackSpec, simulate
+from packwatch.server.cli.main import app
 from tests.promises import surface
 from tests.support.tools import CHECKOUT, require_program, wait_for
 
@@ -15,10 +21,16 @@ PAGES = sorted([*CHECKOUT.glob("*.md"), *CHECKOUT.glob("docs/*.md")])
 LOG = "ts,voltage_v,current_a\n" + "".join(f"2026-06-01T00:{minute:02}:00Z,{{0}},-5\n" for minute in range(60))
 
 
+def example(page, holding, language="sh"):
+    blocks = re.findall(rf"```{language}\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
+    (block,) = [block for block in blocks if holding in block]
+    return block
+
+
 def run_example(server, page, holding, folder):
     """The page's shell example that holds these words, on the test's server."""
     require_program("curl")
-    (script,) = [b for b in re.findall(r"```sh\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL) if holding in b]
+    script = example(page, holding)
     script = script.replace(":8000", f":{server.http_port}").replace("-p 1883", f"-p {server.mqtt_port}")
     path = f"{Path(sys.executable).parent}:{server.environment['PATH']}"
     environment = server.environment | {"PACKWATCH_DATA_DIR": str(server.data_dir), "PATH": path}
@@ -45,6 +57,61 @@ def test_the_api_page_enrols_imports_and_exports(server, tmp_path):
     with server.api() as api:
         wait_for(lambda: len(api.items("/devices/shed/estimates")) == 60, 60)
         api.delete("/devices/shed")
+
+
+@pytest.fixture
+def run_commands(server, tmp_path, monkeypatch):
+    """Runs an example's `packwatch` lines in this process, which saves a start each. Gives what the last printed."""
+    monkeypatch.chdir(tmp_path)
+    environment = server.environment | {"PACKWATCH_DATA_DIR": str(server.data_dir)}
+
+    def run(script, key=""):
+        script = script.replace("\\\n", "").replace("127.0.0.1:1883", f"127.0.0.1:{server.node_port}")
+        for line in re.findall(r"^ *packwatch (.*)", script.replace("$KEY", key), re.MULTILINE):
+            result = CliRunner().invoke(app, shlex.split(line, comments=True), env=environment | {"PACKWATCH_KEY": key})
+            assert result.exit_code == 0, (line, result.output, result.exception)
+        return result.stdout.strip()
+
+    return run
+
+
+def test_the_logs_page_estimates_fits_imports_and_replays(server, run_commands, tmp_path):
+    series = simulate(PackSpec(cells=4, capacity_ah=280), days=1).series
+    rows = np.column_stack([series.time_s - series.time_s[0] + 1.7e9, series.pack_v, series.current_a, series.soc_ref])[
+        ::4
+    ]
+    for name, part in {"week1": rows[:300], "week2": rows[300:600], "shed": rows[600:]}.items():
+        np.savetxt(tmp_path / f"{name}.csv", part, delimiter=",", header="ts,voltage_v,current_a,soc_ref", comments="")
+    key = run_commands("packwatch device add shed --chemistry lfp --cells 4 --capacity-ah 280")
+    run_commands(example("docs/logs.md", "packwatch fit"), key)
+    assert load_profile("shed.json").capacity_ah == 280
+    with server.api() as api:
+        assert len(api.items("/devices/shed/readings")) == len(rows) - 300
+        api.delete("/devices/shed")
+
+
+def test_the_pages_on_nodes_enrol_them_and_the_alarms_page_changes_rules(server, run_commands, tmp_path):
+    key = run_commands(example("docs/nodes.md", "device add"))
+    run_commands(example("docs/own-nodes.md", "packwatch esp32"), key)
+    assert key in (tmp_path / "shed-node/bms/settings.py").read_text()
+    (tmp_path / "packs.csv").write_text(example("docs/nodes.md", "capacity_ah", "csv"))
+    run_commands("packwatch device add-all packs.csv")
+    with server.api() as api:
+        for line in example("docs/alarms.md", "alarm-rules", "text").splitlines():
+            method, path, *body = line.split(maxsplit=2)
+            api.request(method, server.url + path, json=json.loads(*body) if body else None).raise_for_status()
+        for device in ("shed", "barn", "cart"):
+            api.delete(f"/devices/{device}").raise_for_status()
+
+
+def test_the_operations_page_backs_up_and_restores(run_commands):
+    assert run_commands(example("docs/operations.md", "--replace")).startswith("Restored")
+
+
+def test_the_simulator_page_runs():
+    names = {}
+    exec(example("docs/simulator.md", "simulate", "python").replace("days=60", "days=1"), names)
+    assert names["readings"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
