@@ -99,6 +99,7 @@ class PackSummary(Output):
     soc_pct: float | None
     soc_sigma_pct: float | None
     soh_pct: float | None
+    soh_sigma_pct: float | None
     power_w: float | None
     charge_closed: bool | None
     discharge_closed: bool | None
@@ -132,6 +133,7 @@ def overview(call: Call, query: FleetQuery) -> Overview:
         chosen.order_by(*_order(query, fleet)).offset((page - 1) * query.per_page).limit(query.per_page)
     ).all()
     trends = _trends(call, [row.pk for row in rows])
+    soh_sigmas_pct = _soh_sigmas_pct(call, [row.pk for row in rows if row.soh_pct is not None])
     return Overview(
         totals=totals,
         sites=list_sites(call),
@@ -139,7 +141,13 @@ def overview(call: Call, query: FleetQuery) -> Overview:
         page=page,
         pages=pages,
         packs=[
-            PackSummary(**row._mapping, state=list(State)[row.rank], reason=_reason(row), soc_trend_pct=trends[row.pk])
+            PackSummary(
+                **row._mapping,
+                state=list(State)[row.rank],
+                reason=_reason(row),
+                soh_sigma_pct=soh_sigmas_pct.get(row.pk),
+                soc_trend_pct=trends[row.pk],
+            )
             for row in rows
         ],
     )
@@ -227,8 +235,10 @@ def _worst_alarms(now: datetime) -> Subquery:
     """
     critical = Alarm.severity == Severity.CRITICAL
     handled = Alarm.acknowledged_at.is_not(None) | func.coalesce(Alarm.shelved_until > now, False)
-    # What the BMS reports is mostly the echo of an alarm that says more.
-    order = (critical.desc(), handled, Alarm.kind == Kind.BMS_FAULT, Alarm.id)
+    # What the BMS reports is mostly the echo of an alarm that says more, and what is estimated may follow from a
+    # faulty sensor.
+    estimated = Alarm.kind.in_((Kind.LOW_SOC, Kind.LOW_HEALTH, Kind.CELL_SELF_DISCHARGE, Kind.CELL_RESISTANCE))
+    order = (critical.desc(), handled, Alarm.kind == Kind.BMS_FAULT, estimated, Alarm.id)
     return (
         select(
             Alarm.device,
@@ -310,6 +320,18 @@ def _reason(row: Any) -> str:
     if row.reading_ts:
         return "The node has stopped reporting" if row.seen_at else "It has only imported history"
     return "No reading yet"
+
+
+def _soh_sigmas_pct(call: Call, pks: list[int]) -> dict[int, float]:
+    """Reports are large, so only those of the packs on the page are opened."""
+    rows = driver(call.session).execute(
+        """
+        SELECT pk, 100 * (report ->> 'capacity_sigma_ah')::float8 / capacity_ah
+        FROM devices JOIN device_reports ON device = pk WHERE pk = ANY(%(pks)s) AND device = ANY(%(pks)s)
+        """,
+        {"pks": pks},
+    )
+    return dict(rows.fetchall())
 
 
 def _trends(call: Call, pks: list[int]) -> dict[int, list[float | None]]:

@@ -55,6 +55,21 @@ def test_a_sparkline_has_gaps_where_there_were_no_readings(fleet):
     assert trend_pct[-4:] == [None, pytest.approx(85, abs=1), None, None]
 
 
+def test_health_has_the_error_bar_of_the_packs_own_page(bench, fleet, visit):
+    sigmas_pct = {pack["id"]: pack["soh_sigma_pct"] for pack in fleet()["packs"]}
+    sigma_ah = bench.get("/devices/well")["report"]["capacity_sigma_ah"]  # of 100 Ah
+    assert (sigmas_pct["well"], sigmas_pct["new"]) == (pytest.approx(sigma_ah), None)
+    assert f"100 % ±{2 * sigma_ah:.0f} " in visit("viewer").read("/", q="well")
+
+
+def test_a_sensor_fault_is_named_before_what_was_estimated_from_that_sensor(bench):
+    bench.enrol(initial_soc_pct=10)
+    report(bench, minutes=2, cells_v=[3.15] * 4)
+    report(bench, minutes=2, cells_v=[3.15, 0.0, 3.15, 3.15], pack_v=12.6)
+    assert bench.alarms("kind", state="active") == [("low_soc",), ("sensor_fault",)]
+    assert "sense wire" in bench.get("/fleet")["packs"][0]["reason"]
+
+
 def test_links_keep_the_filters(fleet, visit):
     page = visit("viewer").get("/?site=Farm&state=&per_page=1").text
     assert 'href="/?site=Farm&amp;per_page=1&amp;page=2"' in page
