@@ -12,7 +12,6 @@ from packwatch.devices.presets import preset
 from packwatch.devices.simulator import PackSpec, SimulatedPack, Solar, Vehicle
 from packwatch.server.alarms.rules import default_rules
 from packwatch.server.alarms.watch import Watch
-from packwatch.server.estimation.findings import REVERSED_CURRENT
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pipeline import Sheet
 from packwatch.server.estimation.rollup import samples
@@ -51,7 +50,7 @@ def raised(spec):
             yield from ((*alarm, 100 * np.interp(at_s, time_s, run.series.soc_ref)) for alarm in now - standing)
             standing = now
         report = tracker.report()
-        watch.inform(report.cells, any(finding.code == REVERSED_CURRENT for finding in report.findings))
+        watch.inform(report.cells)
 
 
 if __name__ == "__main__":

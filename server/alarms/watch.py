@@ -12,7 +12,7 @@ from packwatch.server.alarms import measures
 from packwatch.server.alarms.kinds import MEANINGS, Condition, Severity
 from packwatch.server.alarms.measures import CHECKS, FIRST_CELL, MEMORY, SENSE_WIRE, TIME_S, WAS_WILD, WILD, measure
 from packwatch.server.alarms.rules import Rule, Rules
-from packwatch.server.estimation.aekf import AekfReport
+from packwatch.server.estimation.aekf import REVERSED_CURRENT, AekfReport
 from packwatch.server.estimation.leaks import sure_leak_pct_per_day
 from packwatch.server.estimation.screen import Flags
 
@@ -55,10 +55,11 @@ class Watch:
             if changed:
                 yield time_s.item(start - 1)
 
-    def inform(self, report: AekfReport, reversed_current: bool) -> None:
+    def inform(self, report: AekfReport) -> None:
         """Take the slow checks' values from a report. They count from the next reading on."""
-        self._checks[measures.SIGN, VALUE] = reversed_current
-        if reversed_current:  # nothing that was learned can be trusted
+        reversed_current = self._checks[measures.SIGN, VALUE] = report.limit == REVERSED_CURRENT
+        if reversed_current:  # nothing that was learned can be trusted, so it holds up no alarm
+            self._checks[[measures.HEALTH, measures.SELF_DISCHARGE, measures.RESISTANCE], VALUE] = 100.0, 0.0, 1.0
             return
         # A low health counts once the top of its error bar, too, is nearer the limit than the rating.
         top_pct = report.soh_pct + 100 * report.capacity_sigma_ah / self._capacity_ah

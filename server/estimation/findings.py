@@ -3,12 +3,9 @@
 import msgspec
 
 from packwatch.devices.calibration import Calibration
-from packwatch.server.estimation.aekf import AekfReport
+from packwatch.server.estimation.aekf import REVERSED_CURRENT, AekfReport
 from packwatch.server.estimation.usage import Usage, UsageReport
 
-REVERSED_CURRENT = "reversed_current"
-LEAST_STEPS = 8.0
-REVERSED_SHARE = 0.8
 OFFSET_SIGMAS, LEAST_OFFSET_C = 3.0, 0.001
 BMS_GAP_PCT, BMS_GAP_SIGMAS = 5.0, 2.0
 
@@ -30,8 +27,7 @@ def diagnose(
             if method == "voltage"
             else [Finding("no_current", "No current is reported.", advice, {"method": "voltage"})]
         )
-    with_current, against = tallies.steps
-    if against >= max(LEAST_STEPS, REVERSED_SHARE * (with_current + against)):
+    if report.limit == REVERSED_CURRENT:
         # Alone, since all else that was learned rests on the wrong sign.
         return [
             Finding(

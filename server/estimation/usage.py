@@ -1,4 +1,4 @@
-"""What a pack has been through, and how its sensors behave: running tallies beside the estimators."""
+"""What a pack has been through: running tallies beside the estimators."""
 
 import math
 
@@ -18,14 +18,12 @@ HOUR_S, DAY_S = 3600.0, 86_400.0
 MAX_STEP_S = 900.0  # nothing is counted across a longer gap
 RECENT_S = 600.0  # the time to empty or full assumes the mean current of about this long
 IDLE_C = 0.002
-STEP_C = 0.02  # a change of current that shows in the voltage
-STEP_MEMORY = 0.99  # per step, so that a rewired sensor is noticed
 BMS_MEMORY_S = 6 * HOUR_S
 NEAR_FULL_PCT = 97.0  # an imbalance shows in the voltages only up here
 TOPS = 14  # days with a full charge that are remembered
 
 TIME_S, LAST_A, LAST_V, LAST_SOC, LAST_SIGMA, RECENT_A, BMS_GAP_PCT, TOP_DAY = range(8)  # NaN until known
-CHARGED_AH, DISCHARGED_AH, CHARGED_WH, DISCHARGED_WH, STEPS_WITH, STEPS_AGAINST, FIRST_TOP = range(8, 15)
+CHARGED_AH, DISCHARGED_AH, CHARGED_WH, DISCHARGED_WH, FIRST_TOP = range(8, 13)
 SIZE = FIRST_TOP + 2 * TOPS  # each top is a time and a spread; the newest is last
 
 
@@ -57,7 +55,7 @@ class Usage:
 
     def advance(self, time_s: Floats, rows: Floats, start: int, stop: int) -> None:
         """Take in rows `start` to `stop` of `rollup.samples`."""
-        _tally(self.state, self._capacity_ah, time_s, rows, start, stop)
+        _tally(self.state, time_s, rows, start, stop)
 
     @property
     def has_current(self) -> bool:
@@ -66,11 +64,6 @@ class Usage:
     @property
     def soc_sigma_pct(self) -> float:
         return self.state.item(LAST_SIGMA)
-
-    @property
-    def steps(self) -> tuple[float, float]:
-        """How many recent steps of the current the voltage followed, and how many it went against."""
-        return self.state.item(STEPS_WITH), self.state.item(STEPS_AGAINST)
 
     def report(self, usable_ah: float) -> UsageReport:
         state = self.state.tolist()
@@ -93,7 +86,7 @@ class Usage:
 
 
 @kernel
-def _tally(state: Floats, capacity_ah: float, time_s: Floats, rows: Floats, start: int, stop: int) -> None:
+def _tally(state: Floats, time_s: Floats, rows: Floats, start: int, stop: int) -> None:
     for row in range(start, stop):
         sample = rows[row]
         step_s, state[TIME_S] = time_s[row] - state[TIME_S], time_s[row]
@@ -105,7 +98,6 @@ def _tally(state: Floats, capacity_ah: float, time_s: Floats, rows: Floats, star
             known_v = state[LAST_V] if math.isnan(volts) else volts
             if not math.isnan(known_v):
                 state[CHARGED_WH if amps > 0 else DISCHARGED_WH] += moved_ah * known_v
-            _note_step(state, (amps - state[LAST_A]) / capacity_ah, volts - state[LAST_V])
         _smooth(state, RECENT_A, amps, step_s, RECENT_S)
         _smooth(state, BMS_GAP_PCT, sample[BMS_SOC] - sample[SOC], step_s, BMS_MEMORY_S)
         if sample[SOC] >= NEAR_FULL_PCT and sample[CELL_MAX] > sample[CELL_MIN]:
@@ -120,15 +112,6 @@ def _smooth(state: Floats, slot: int, value: float, step_s: float, memory_s: flo
         state[slot] = value
     elif not math.isnan(value):
         state[slot] += (value - state[slot]) * -math.expm1(-step_s / memory_s)
-
-
-@step
-def _note_step(state: Floats, change_c: float, change_v: float) -> None:
-    """A pack has resistance, so its voltage steps the same way as its current."""
-    if abs(change_c) >= STEP_C and abs(change_v) > 0:
-        state[STEPS_WITH] *= STEP_MEMORY
-        state[STEPS_AGAINST] *= STEP_MEMORY
-        state[STEPS_WITH if change_c * change_v > 0 else STEPS_AGAINST] += 1
 
 
 @step

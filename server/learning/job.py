@@ -15,7 +15,7 @@ from packwatch.devices.series import Series
 from packwatch.server.access import audit
 from packwatch.server.access.call import WORKER
 from packwatch.server.clock import Clock
-from packwatch.server.estimation.findings import REVERSED_CURRENT
+from packwatch.server.estimation.aekf import REVERSED_CURRENT
 from packwatch.server.estimation.fitting import learn_profile
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.screen import Screen
@@ -82,7 +82,7 @@ def _fit_device(session: Session, pk: int, clock: Clock) -> None:
 def _try(session: Session, device: Device, until: datetime) -> Candidate | str:
     """A candidate, or why there is none."""
     report = session.get(DeviceReport, device.pk)
-    if report and report.report and any(f["code"] == REVERSED_CURRENT for f in report.report.get("findings", ())):
+    if report and report.report and report.report.get("limit") == REVERSED_CURRENT:
         return "The current's sign seems to be reversed, so nothing is learned from this history."
     try:
         pack = device.pack(profile_in_use(session, device))

@@ -11,7 +11,6 @@ from sqlalchemy.orm import Session
 from packwatch.server.alarms import silence
 from packwatch.server.alarms.book import Book
 from packwatch.server.control import dispatch
-from packwatch.server.estimation.findings import REVERSED_CURRENT
 from packwatch.server.store import work
 from packwatch.server.store.columns import MICROSECOND
 from packwatch.server.store.database import Driver, driver
@@ -94,7 +93,7 @@ class Worker:
                     continue
                 reports.append((pk, followed.tracker.cursor_s, report.as_document()))
                 if report.usage.recent_current_a is not None:
-                    sentry.watch.inform(report.cells, any(f.code == REVERSED_CURRENT for f in report.findings))
+                    sentry.watch.inform(report.cells)
                 if sentry.open:
                     sentry.record(book, followed.newest_s)
                 buckets += [(pk, bucket) for bucket in followed.tracker.rollups.open_buckets()]

@@ -74,7 +74,7 @@ def test_a_finding_is_mended_with_its_button(bench, visit):
     bench.deliver([reading(10 * n, current_a=20 * (n % 2), cells_v=[3.3 - 0.02 * (n % 2)] * 4) for n in range(40)])
     bench.work()
     operator = visit("operator")
-    assert "Limited by The current's sign." in operator.read("/devices/shed")
+    assert "Limited by The current's sign seems to be reversed" in operator.read("/devices/shed")
     form = re.search(r'id="remedy-reversed_current".*?</form>', operator.get("/devices/shed").text, re.DOTALL)[0]
     operator.submit("/devices/shed/change", **dict(re.findall(r'name="(current_\w+)" value="([^"]*)"', form)))
     bench.work()

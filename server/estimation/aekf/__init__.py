@@ -11,11 +11,11 @@ from packwatch.devices.errors import PackwatchError
 from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.aekf import kernel
 from packwatch.server.estimation.aekf.model import prepare
-from packwatch.server.estimation.aekf.report import AekfReport, Anchor, CellReport, describe
+from packwatch.server.estimation.aekf.report import REVERSED_CURRENT, AekfReport, Anchor, CellReport, describe
 from packwatch.server.estimation.aekf.state import CELL, CELL_FLOATS, PACK, PACK_FLOATS
 from packwatch.server.estimation.method import OUTPUTS, Pack
 
-__all__ = ["Aekf", "AekfReport", "Anchor", "CellReport", "check_pack"]
+__all__ = ["REVERSED_CURRENT", "Aekf", "AekfReport", "Anchor", "CellReport", "check_pack"]
 
 MAX_CELLS = 512
 

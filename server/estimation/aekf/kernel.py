@@ -30,6 +30,7 @@ _LONGEST_GAP_S = 1e9
 _QUIET_V = 0.02  # rows with a smaller overvoltage than this count alike; others count less
 _LEAST_SIGMA = 0.002
 _LARGEST_SIGMA = 0.5
+_REVERSED_SIGMA = 0.3  # counted the wrong way, any SOC is as likely as another
 _SCALE_DEPTH = 0.4  # the error of the SOC scale is nothing at full, and whole from this depth on
 _TEMPERATURE_RANGE_C = (-80.0, 150.0)
 
@@ -42,7 +43,7 @@ _NOTABLE_JUMP = 0.03
 @step
 def _start(pack: Record, model: Record, pack_cells: Record, initial_soc: float) -> None:
     pack.sensor.usual_step_s = sensor.SLOWEST_SAMPLING_S
-    pack.sensor.smallest_c = sensor.LARGEST_CURRENT_C
+    pack.sensor.smallest_c, pack.sensor.last_v = sensor.LARGEST_CURRENT_C, math.nan
     pack.circuit.temperature_c = ROOM_TEMPERATURE_C
     pack.cell_share = pack.lowest_soc = 1.0
     circuit.forget_load(pack.circuit, _LONGEST_GAP_S, 1.0)
@@ -251,6 +252,7 @@ def _take_row(
         sensor.note_current(state, reading_c, step_s)
 
     mean_v = _mean_voltage_v(cells_v, pack_v, len(pack_cells))
+    sensor.note_response(state, change_c, mean_v)
     if not math.isnan(mean_v):
         if not math.isnan(reading_c):
             circuit.learn_resistances(pack, model, mean_v, change_c, step_s)
@@ -265,6 +267,7 @@ def _write(pack: Record, model: Record, capacity_ah: float, out: Floats) -> None
     soc = clip((summary.reserve + _counted(pack)) / summary.usable, 0.0, 1.0)
     variance = summary.soc_variance + pack.window.count_variance + summary.added_variance
     variance += (model.scale_sigma * min(1.0, (1 - soc) / _SCALE_DEPTH)) ** 2
+    variance += pack.sensor.reversed * _REVERSED_SIGMA**2
     out[SOC_PCT] = 100 * soc
     out[SOC_SIGMA_PCT] = 100 * min(math.sqrt(variance + _LEAST_SIGMA**2) / summary.usable, _LARGEST_SIGMA)
     out[CAPACITY_AH] = capacity_ah * summary.health

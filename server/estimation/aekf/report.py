@@ -19,10 +19,12 @@ _FLAT_SLOPE_V = 0.3
 _POOR_FIT = 4.0
 _RESOLUTION_C = 0.002  # a band below this is just the sensor's last digit
 
+REVERSED_CURRENT = "reversed_current"
 _LIMITS = {
     "none": "Nothing in particular: the count and the voltage agree.",
     "no_readings": "No reading has arrived yet.",
     "no_current": "The current is missing, so the estimate rests on the voltage alone.",
+    REVERSED_CURRENT: "The current's sign seems to be reversed, so the charge is unknown until it is flipped.",
     "model_mismatch": "The voltage does not follow the profile: check the chemistry, the cell count and the sign.",
     "dead_band": "The sensor reports small currents as 0 A, so some charge goes uncounted until the next full charge.",
     "gap": "Readings are missing for a time, in which the pack may have been used.",
@@ -74,7 +76,7 @@ class AekfReport(msgspec.Struct, frozen=True, kw_only=True):
 
 def _mixture(record: Record, slot: int) -> tuple[float, float]:
     """The mean and sigma of one slot over all hypotheses."""
-    weights, means = np.exp(record["log_weights"]), record["hypotheses"]["mean"][:, slot]
+    weights, means = record["weights"], record["hypotheses"]["mean"][:, slot]
     mean = weights @ means
     return float(mean), float(np.sqrt(weights @ (_variances(record["hypotheses"], slot) + (means - mean) ** 2)))
 
@@ -92,6 +94,7 @@ def _limit(record: Record, pack: Pack) -> str:
     variance, sensor = record["summary"]["soc_variance"], record["sensor"]
     causes = {
         "no_readings": not record["started"],
+        REVERSED_CURRENT: sensor["reversed"],
         "no_current": sensor["blind_s"] > 0,
         "model_mismatch": record["noise_factor"] > _POOR_FIT,
         "none": variance < _CONFIDENT_SIGMA**2,

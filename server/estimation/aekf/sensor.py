@@ -25,6 +25,10 @@ _WHITE = 0.6
 # Within how many times the noise an idle reading is taken for the offset, and its sigma. Standby loads only discharge.
 _IDLE_CHARGE, _IDLE_DISCHARGE = (2.5, 0.0015), (1.4, 0.005)
 
+_STEP_C = 0.02  # a change of current that shows in the voltage
+_STEP_MEMORY = 0.99  # per step, so that a rewired sensor is noticed
+_LEAST_STEPS, _REVERSED_SHARE = 8.0, 0.8
+
 LEAST_ACTIVITY_C = 0.05
 _LOAD_PERSISTS_S = 2 * HOUR_S  # how long an unseen load keeps its direction
 
@@ -59,6 +63,16 @@ def note_current(sensor: Record, reading_c: float, step_s: float) -> None:
         sensor.activity_c += (size_c - sensor.activity_c) * step_s / sensor.observed_s
     sensor.last_c = reading_c
     sensor.blind_s = 0.0
+
+
+@step
+def note_response(sensor: Record, change_c: float, voltage_v: float) -> None:
+    """A pack has resistance, so its voltage steps the same way as its current, unless the sign is wrong."""
+    change_v, sensor.last_v = voltage_v - sensor.last_v, voltage_v
+    if abs(change_c) >= _STEP_C and abs(change_v) > 0:
+        sensor.steps_with = _STEP_MEMORY * sensor.steps_with + (change_c * change_v > 0)
+        against = sensor.steps_against = _STEP_MEMORY * sensor.steps_against + (change_c * change_v < 0)
+        sensor.reversed = against >= max(_LEAST_STEPS, _REVERSED_SHARE * (sensor.steps_with + against))
 
 
 @step

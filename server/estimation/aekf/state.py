@@ -62,6 +62,10 @@ SENSOR = np.dtype(
         "idle_runs",  # the runs that were nothing but noise: their number, and means over them
         "idle_mean_c",
         "idle_noise",
+        "last_v",  # the latest row's mean cell voltage
+        "steps_with",  # the recent steps of the current that the voltage followed, and that it went against
+        "steps_against",
+        "reversed",  # 1 while they show the sign to be wrong
         "blind_s",  # how long the current has been missing
         "unseen_variance",  # of SOC, from gaps and missing current since the last anchor
     )

@@ -51,6 +51,9 @@ def test_time_to_empty_follows_the_load(bench):
 def test_a_reversed_sign_is_found_and_its_remedy_mends_history(bench):
     pack = live(bench, replace(HOME, faults=(Fault(FaultKind.REVERSED_CURRENT),)), 3)
     assert list(findings(bench)) == ["reversed_current"]
+    assert bench.get("/devices/shed")["soc_sigma_pct"] > 30
+    bench.simulate(pack, 3600)
+    assert [alarm["subject"] for alarm in bench.alarms(state="active")] == ["sign"]
     assert learn(bench) == []
     assert bench.api.patch("/devices/shed", json=findings(bench)["reversed_current"]["remedy"]).is_success
     bench.work()
