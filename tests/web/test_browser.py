@@ -129,6 +129,16 @@ def test_a_refusal_shows_in_its_form_and_keeps_what_was_typed(bench, browse):
     assert bench.get("/devices/shed")["current_scale"] == 2
 
 
+def test_a_form_waits_for_its_answer_however_long_it_takes(bench, browse):
+    bench.enrol()
+    page = browse("operator")
+    page.goto("/devices/shed/settings")
+    page.evaluate("addEventListener('htmx:beforeSend', ({detail: d}) => self[d.requestConfig.verb] = d.xhr.timeout)")
+    page.get_by_role("button", name="Save").click()
+    expect(page.locator("#toast")).to_have_text("Saved.")
+    assert page.evaluate("window.post") == 0
+
+
 def test_an_operator_acknowledges_an_alarm_which_a_viewer_can_only_see(bench, browse):
     bench.enrol()
     report(bench, temps_c=[52.0])
