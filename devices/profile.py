@@ -7,6 +7,7 @@ Profile files are a stored format: a later release may add optional fields, and 
 """
 
 import json
+import re
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated
@@ -90,7 +91,7 @@ class Profile(msgspec.Struct, frozen=True, kw_only=True):
 
     format_version: Annotated[int, Meta(ge=1, le=FORMAT_VERSION)] = FORMAT_VERSION
     name: Annotated[str, Meta(min_length=1, max_length=200)]
-    chemistry: Annotated[str, Meta(pattern=r"\A[a-z0-9][a-z0-9-]{0,31}\Z")]
+    chemistry: str
     source: Annotated[str, Meta(max_length=2000)]  # where the curve came from
     capacity_ah: Annotated[float, Meta(gt=0, le=1e6)] | None = None  # rated, of the pack that it was fitted to
     empty_v: CellVolts  # where a discharge ends
@@ -106,7 +107,9 @@ class Profile(msgspec.Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.empty_v >= self.full_v:
             raise ValueError("empty_v must be below full_v")
-        if not (self.name + self.source).replace("\n", " ").isprintable():
+        if not re.fullmatch("[a-z0-9][a-z0-9-]{0,31}", self.chemistry):
+            raise ValueError("chemistry must be up to 32 small letters, digits and hyphens, such as lfp")
+        if not re.sub("[\n\xa0]", " ", self.name + self.source).isprintable():
             raise ValueError("name and source must be printable text")
 
 

@@ -35,6 +35,7 @@ def test_a_file_of_the_first_format_opens_in_any_usual_encoding(encoding):
         ("[[0.1, 0.08]]", "[[0.1, -0.08]]", "series_ohm_ah"),
         ('"empty_v": 3.0', '"empty_v": 4.3', "below full_v"),
         ('"empty_v": 3.0, ', "", "empty_v"),
+        ('"nmc"', '"NMC 811"', "small letters"),
         ("bench cell", r"bench\u0000cell", "printable"),
         ('"format_version": 1', '"format_version": 2', "upgrade Packwatch"),
         ("2}}", "2}", "not a JSON file"),

@@ -22,6 +22,7 @@ _LEAST_LEARNING_RANGE = 0.3
 # Whoever fits logs usually knows their pack's capacity. A pack in the field may be of any age.
 _TESTED_RATING_SIGMA, _FIELD_RATING_SIGMA = 0.025, 0.1
 _LEAST_CAPACITY_PCT, _WIDEST_CAPACITY_PCT = 3.0, 30.0
+_WRONG_CAPACITY = 20.0  # no wear and no noise in the reference explains such a factor
 _HELD_BACK = 0.25
 _CLEARLY_BETTER = 0.9
 _LEARNED = "Learned from the pack's own history"
@@ -122,6 +123,11 @@ def _fit(
     if covered < least_range:
         raise PackwatchError(
             f"The readings cover only {covered:.0%} of the range of charge, and a fit needs {least_range:.0%}."
+        )
+    if not 1 / _WRONG_CAPACITY < gain < _WRONG_CAPACITY:
+        raise PackwatchError(
+            f"The readings show a capacity of about {pack.capacity_ah / gain:.3g} Ah, not {pack.capacity_ah:g} Ah: "
+            "check the capacity and the unit of the current."
         )
     # A pack that is far from its rated capacity says so, or the filter would be slow to believe it.
     capacity_pct = round(

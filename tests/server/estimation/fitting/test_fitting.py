@@ -44,6 +44,7 @@ def test_a_fit_recovers_the_curve_and_the_resistances_with_or_without_a_referenc
     ("log", "cells", "cause"),
     [
         (driven([(600, -0.1)], 50), 1, "cover only"),
+        (replace(cycle(), current_a=cycle().current_a / 1000), 1, "capacity of about 0.001 Ah, not 1 Ah"),
         (driven([(3600, -0.5)], 90), 4, "number of cells"),
         (replace(driven([(60, 0)], 50), current_a=np.full(31, np.nan)), 1, "no readings with both"),
     ],
