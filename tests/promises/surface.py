@@ -37,6 +37,7 @@ def _command(command, name):
             else [f"argument {position + 1}"]
         ):
             yield f"{name} {word}"
+            yield from [f"{name} {word} from {parameter.envvar}"] * bool(parameter.envvar)
             yield from [f"{name} {word}{REQUIRED}"] * parameter.required
             yield from (f"{name} {word} = {choice}" for choice in _choices(parameter.type_descriptor.annotation))
     for word, subcommand in getattr(command, "commands", {}).items():
