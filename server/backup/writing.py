@@ -56,6 +56,7 @@ def write_backup(database_url: str, path: Path, now: datetime, on_table: Callabl
 def _write(connection: Driver, archive: zipfile.ZipFile, now: datetime, on_table: Callable[[str], None]) -> Manifest:
     connection.isolation_level, connection.read_only = IsolationLevel.REPEATABLE_READ, True
     connection.execute("SET LOCAL DateStyle = 'ISO'; SET LOCAL extra_float_digits = 1")
+    connection.execute("SET LOCAL tcp_user_timeout = 0")  # a slow disk may keep us from reading for long
     tables = [table for table in our_tables(connection) if table.name not in LEFT_OUT]
     # Before the first row is read, so that neither compression nor retention takes a chunk from under the snapshot.
     names = sql.SQL(", ").join(sql.Identifier(table.name) for table in tables)
