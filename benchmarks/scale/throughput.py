@@ -36,8 +36,8 @@ def native(devices=10_000, seconds=60, baselines=1):
     """The most that is estimated a second with a bounded backlog, beside the baselines."""
     with Rig(devices) as rig:
         if baselines:
-            ceiling = baseline(rig, NativeFleet(devices), "bms/+/telemetry", 15, commit=False)
             usual = baseline(rig, NativeFleet(devices), "bms/+/telemetry", 15, commit=True)
+            ceiling = baseline(rig, NativeFleet(devices), "bms/+/telemetry", 15, commit=False)
             print(f"Acknowledging only: {ceiling:,.0f}/s. Committing each message: {usual:,.0f}/s.")
         with closing(Generator(rig.endpoints.broker.account, NativeFleet(devices))) as generator:
             rate, costs = _saturated(rig, generator, lambda: rig.total("worker", "readings"), 50_000, seconds)

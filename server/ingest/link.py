@@ -8,10 +8,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client
 from paho.mqtt.reasoncodes import ReasonCode
 
 from packwatch.server.broker.base import Broker
+from packwatch.server.broker.batching import Received
 from packwatch.server.clock import Clock
 from packwatch.server.ingest.intake import Intake, Message
 from packwatch.server.ingest.subscriptions import Filters
@@ -34,7 +35,7 @@ class Link:
         self.client.on_connect = self._on_connect
         self.client.on_subscribe = self._on_subscribe
         self.client.on_disconnect = self._on_disconnect
-        self.client.on_message = self._on_message
+        self.client.on_messages(self._on_messages)
         self.client.loop_start()
 
     def listen(self, filters: Filters) -> None:
@@ -64,20 +65,18 @@ class Link:
         self.client.disconnect()
         self.client.loop_stop()
 
-    def _on_message(self, _client: Client, _userdata: Any, received: MQTTMessage) -> None:
-        packet_id = received.mid if received.qos else 0
-        if packet_id and self._skipping:
-            return  # acknowledgements must keep their order
-        try:
-            topic = received.topic
-        except UnicodeDecodeError:
-            topic = ""
+    def _on_messages(self, received: list[Received]) -> None:
         self._active_s = arrived_s = self._clock().timestamp()
-        message = Message(
-            topic, bytes(received.payload), arrived_s, received.retain, received.dup, packet_id, self._connection
-        )
-        if not self._intake.put(message) and packet_id and not self._intake.closed:
-            self._skipping = True
+        for topic_bytes, payload, retained, redelivered, packet_id in received:
+            if packet_id and self._skipping:
+                continue  # acknowledgements must keep their order
+            try:
+                topic = topic_bytes.decode()
+            except UnicodeDecodeError:
+                topic = ""
+            message = Message(topic, payload, arrived_s, retained, redelivered, packet_id, self._connection)
+            if not self._intake.put(message) and packet_id and not self._intake.closed:
+                self._skipping = True
 
     def _on_connect(self, _client: Client, _userdata: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
         if reason.is_failure:

@@ -1,7 +1,7 @@
 """Arrays in PostgreSQL's binary form. psycopg's general code would cost more than the rest of a reading."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 
 import numpy as np
@@ -12,18 +12,24 @@ from packwatch.devices.series import Floats
 SMALLINT_OID, REAL_OID = 21, 700
 HEAD_BYTES, LENGTH_AT = 20, 12  # dimensions, whether it has nulls, type, length, first index
 NULL = b"\xff" * 4  # in place of the size that comes before each element
+ELEMENT = struct.Struct("!ih")
 MISSING = -32768  # no stored value is this low
 
 
 def encode(values: list[float | None], scale: int) -> bytes:
     """A `smallint[]` of the values, multiplied by `scale` and rounded."""
-    fields = [2] * (2 * len(values))
-    try:
-        fields[1::2] = [round(value * scale) for value in values]  # type: ignore[operator]
-    except TypeError:  # quicker than looking for a None first
-        elements = (NULL if v is None else _elements(1).pack(2, round(v * scale)) for v in values)
-        return _head(len(values), has_nulls=True) + b"".join(elements)
-    return _head(len(values)) + _elements(len(values)).pack(*fields)
+    return _head(len(values), None in values) + b"".join(map(_encoder(scale), values))
+
+
+@cache
+def _encoder(scale: int) -> Callable[[float | None], bytes]:
+    """Sensors have few steps, so looking a value up is quicker than rounding it."""
+
+    @lru_cache(maxsize=8192)
+    def element(value: float | None) -> bytes:
+        return NULL if value is None else ELEMENT.pack(2, round(value * scale))
+
+    return element
 
 
 def reals(rows: Floats) -> NDArray[np.void]:
@@ -51,7 +57,7 @@ def decode(arrays: Sequence[bytes | None], width: int, scale: int) -> Floats:
 @lru_cache(maxsize=1024)
 def _evened(array: bytes | None, width: int) -> bytes:
     elements: list[bytes] = []
-    at, missing = HEAD_BYTES, _elements(1).pack(2, MISSING)
+    at, missing = HEAD_BYTES, ELEMENT.pack(2, MISSING)
     while array and at < len(array) and len(elements) < width:
         is_null = array.startswith(NULL, at)
         elements.append(missing if is_null else array[at : at + len(missing)])
@@ -62,8 +68,3 @@ def _evened(array: bytes | None, width: int) -> bytes:
 @cache
 def _head(length: int, has_nulls: bool = False) -> bytes:
     return struct.pack("!5i", 1, has_nulls, SMALLINT_OID, length, 1)
-
-
-@cache
-def _elements(length: int) -> struct.Struct:
-    return struct.Struct("!" + "ih" * length)
