@@ -61,7 +61,7 @@ def esphome(devices=10_000, seconds=30):
         print(f"  {rounds:,} rounds gave {rig.total('ingest', 'readings'):,.0f} readings\n{costs}")
 
 
-def steady(rate=4000, minutes=20, devices=10_000):
+def steady(rate=6000, minutes=20, devices=10_000):
     """At a fixed rate: the time from a reading to its alarm, the backlog, memory, and the fleet page."""
     chance, delays_s, samples, newest = random.Random(0), [], [], 0
     with (
