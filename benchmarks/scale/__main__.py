@@ -1,4 +1,4 @@
-"""`python -m benchmarks.scale [PART [NAME=NUMBER ...]]`: one part, or all of them, which takes about an hour.
+"""`python -m benchmarks.scale [PART [NAME=NUMBER ...]]`: one part, or all of them, which takes over an hour.
 
 With PACKWATCH_TEST_DATABASE_URL it runs on that server and Mosquitto, and else on the embedded services.
 """
