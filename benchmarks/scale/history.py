@@ -81,7 +81,7 @@ def recompute(days=30, live_devices=1000):
     print(f"  no live pack's estimate was older than {max(ages_s):.1f} s meanwhile")
 
 
-def chart(days=365, period_s=60):
+def chart(days=365, period_s=120):
     """One pack's chart through the API, as its page asks for it."""
     with Rig(1) as rig:
         _fill(rig, 0, days, period_s)
