@@ -23,9 +23,9 @@ NOT_SUBNORMAL = 1e-30  # keeps a long decay out of the subnormal numbers, which 
 
 
 def step(function: Function) -> Function:
-    """Leaving out its entries for Python saves compile time."""
+    """It may fuse a multiplication with an addition. Leaving out its entries for Python saves compile time."""
     options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, njit(error_model="numpy", **options)(function))
+    return cast(Function, njit(error_model="numpy", fastmath={"contract"}, **options)(function))
 
 
 def kernel(function: Function) -> Function:

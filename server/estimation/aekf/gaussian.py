@@ -93,9 +93,9 @@ def project(belief: Record, sensitivity: Floats, cross: Floats) -> float:
 def correct(belief: Record, cross: Floats, residual: float, residual_variance: float) -> None:
     """The Kalman update for the measurement that `project` prepared."""
     mean, cov = belief.mean, belief.cov
-    index = 0
+    index, precision = 0, 1 / residual_variance
     for row in range(len(mean)):
-        gain = cross[row] / residual_variance
+        gain = cross[row] * precision
         mean[row] += gain * residual
         for column in range(row + 1):
             cov[index] -= gain * cross[column]

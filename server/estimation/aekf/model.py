@@ -31,12 +31,18 @@ _ABOVE_LIMIT_V = 0.01
 _TOP_SLOPE_SOC = 0.04
 _EXTENSION_ERROR = 0.3
 
+# Evenly spaced values along each of the curve's axes remember their segments, which spares a search.
+_MARKS = 512
+_AXIS = np.dtype(
+    [("knots", "f8", MAX_OCV_POINTS + 2), ("marks_per_unit", "f8"), ("segments", "u1", _MARKS + 1)], align=True
+)
+
 MODEL = np.dtype(
     [
         ("fingerprint", "f8"),
         ("points", "i8"),
-        ("soc", "f8", MAX_OCV_POINTS + 2),
-        ("ocv_v", "f8", MAX_OCV_POINTS + 2),
+        ("soc", _AXIS),
+        ("ocv_v", _AXIS),
         ("sigma_v", "f8", MAX_OCV_POINTS + 2),
         ("tables", "f8", (len(TABLE_TEMPERATURES_C), len(TABLE_SOC), TERMS)),
         ("charge_efficiency", "f8"),
@@ -58,8 +64,9 @@ def prepare(profile: Profile) -> NDArray[np.void]:
     soc, ocv_v, sigma_v = _extended_curve(profile)
     points = len(soc)
     model["points"] = points
-    model["soc"][0, :points] = soc
-    model["ocv_v"][0, :points] = ocv_v
+    for axis, knots in ((model["soc"], soc), (model["ocv_v"], ocv_v)):
+        axis["knots"][0, :points], axis["marks_per_unit"] = knots, _MARKS / np.ptp(knots)
+        axis["segments"] = knots[1:-1].searchsorted(np.linspace(knots[0], knots[-1], _MARKS + 1), "right")
     model["sigma_v"][0, :points] = sigma_v
     model["least_sigma_v"] = sigma_v.min()
     model["empty_v"] = profile.empty_v
@@ -99,11 +106,22 @@ def _interpolation_weights(points: Floats, knots: Floats) -> Floats:
 
 
 @step
-def _locate(knots: Floats, count: int, value: float) -> tuple[int, float]:
+def _locate(knots: Floats, value: float) -> tuple[int, float]:
     """The segment that holds a value, and how far along it the value is; the nearest end for one outside."""
     low = 0
-    for index in range(1, count - 1):  # several at once and with no branch, this beats a binary search
+    for index in range(1, len(knots) - 1):  # several at once and with no branch, this beats a binary search
         low += knots[index] <= value
+    return low, clip((value - knots[low]) / (knots[low + 1] - knots[low]), 0.0, 1.0)
+
+
+@step
+def _locate_on(axis: Record, points: int, value: float) -> tuple[int, float]:
+    """The same on an axis of the curve."""
+    knots = axis.knots
+    mark = (value - knots[0]) * axis.marks_per_unit
+    low = int(axis.segments[int(min(mark, _MARKS)) if mark > 0 else 0])
+    while low < points - 2 and knots[low + 1] <= value:
+        low += 1
     return low, clip((value - knots[low]) / (knots[low + 1] - knots[low]), 0.0, 1.0)
 
 
@@ -114,30 +132,31 @@ def _between(values: Floats, index: int, share: float) -> float:
 
 @step
 def _slope_v(model: Record, index: int) -> float:
-    return float((model.ocv_v[index + 1] - model.ocv_v[index]) / (model.soc[index + 1] - model.soc[index]))
+    ocv_v, soc = model.ocv_v.knots, model.soc.knots
+    return float((ocv_v[index + 1] - ocv_v[index]) / (soc[index + 1] - soc[index]))
 
 
 @step
 def curve_at(model: Record, soc: float) -> tuple[float, float, float]:
     """The rested voltage, its sigma and its slope."""
-    index, share = _locate(model.soc, model.points, soc)
+    index, share = _locate_on(model.soc, model.points, soc)
     slope_v = _slope_v(model, index)
     beyond_v = _WALL_V * (soc - clip(soc, 0.0, HIGHEST_SOC))
-    return _between(model.ocv_v, index, share) + beyond_v, _between(model.sigma_v, index, share), slope_v
+    return _between(model.ocv_v.knots, index, share) + beyond_v, _between(model.sigma_v, index, share), slope_v
 
 
 @step
 def soc_at(model: Record, ocv_v: float) -> float:
     """The SOC of a rested voltage."""
-    index, share = _locate(model.ocv_v, model.points, ocv_v)
-    return _between(model.soc, index, share)
+    index, share = _locate_on(model.ocv_v, model.points, ocv_v)
+    return _between(model.soc.knots, index, share)
 
 
 @step
 def point_at(model: Record, ocv_v: float) -> tuple[float, float, float]:
     """The SOC of a rested voltage, with the curve's sigma and slope there."""
-    index, share = _locate(model.ocv_v, model.points, ocv_v)
-    return _between(model.soc, index, share), _between(model.sigma_v, index, share), _slope_v(model, index)
+    index, share = _locate_on(model.ocv_v, model.points, ocv_v)
+    return _between(model.soc.knots, index, share), _between(model.sigma_v, index, share), _slope_v(model, index)
 
 
 @step
@@ -151,8 +170,8 @@ def _table_at(model: Record, term: int, place: tuple[int, float, int, float]) ->
 @step
 def tables_at(model: Record, soc: float, temperature_c: float) -> tuple[float, ...]:
     """Each term's table value."""
-    row, warm = _locate(TABLE_TEMPERATURES_C, len(TABLE_TEMPERATURES_C), temperature_c)
-    column, full = _locate(TABLE_SOC, len(TABLE_SOC), soc)
+    row, warm = _locate(TABLE_TEMPERATURES_C, temperature_c)
+    column, full = _locate(TABLE_SOC, soc)
     place = row, warm, column, full
     return (
         _table_at(model, SERIES, place),

@@ -42,7 +42,7 @@ _CREDIT_S = 4 * HOUR_S
 _DRAWING_S = 60.0  # new precision is drawn over this long, which averages noise and outvotes one odd window
 _FIRST_WINDOW_S = 10.0
 _LARGEST_SHARE = 0.1  # more is taken in several steps, each linearised afresh
-_LEAST_SHARE = 0.002
+_LEAST_SHARE = 0.005  # less is left to add up
 _VAGUE_SOC_SIGMA = 0.1
 
 _SENSOR_OFFSET_SIGMA_V = 0.003
@@ -197,7 +197,7 @@ def correct(pack: Record, model: Record, voltage_v: float, anchored: bool) -> No
     pack.voltage_credit += share * precision
     # Below the curve the voltage says "empty", and no more.
     load_v, hysteresis_v = overvoltage_v(pack, model, 0.0)
-    voltage_v = max(voltage_v, model.ocv_v[0] + load_v + hysteresis_v)
+    voltage_v = max(voltage_v, model.ocv_v.knots[0] + load_v + hysteresis_v)
     gain = bank.moments(pack, GAIN)
     steps = math.ceil(share / _LARGEST_SHARE)
     # The shape of a steep top depends on the charger and the balancer as much as on the cell.
