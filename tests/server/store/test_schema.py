@@ -24,6 +24,10 @@ def test_a_database_from_a_newer_release_is_refused(database_url):
 
 
 def test_old_history_takes_late_readings_and_recomputation_even_when_compressed(bench):
+    if timescale.installed_version(bench.db):  # the policies would race this test to the same chunks
+        bench.db.execute(
+            "SELECT delete_job(job_id) FROM timescaledb_information.jobs WHERE hypertable_name IS NOT NULL"
+        )
     bench.enrol()
     bench.wait(30 * 86400)
     bench.deliver([reading(hour * 3600) for hour in range(0, 100, 2)])
