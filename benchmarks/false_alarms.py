@@ -21,8 +21,8 @@ from packwatch.devices.calibration import AS_REPORTED
 from packwatch.devices.limits import with_limits
 from packwatch.devices.presets import preset
 from packwatch.devices.series import Series
+from packwatch.server.alarms.evaluator import RuleEvaluator
 from packwatch.server.alarms.rules import default_rules
-from packwatch.server.alarms.watch import Watch
 from packwatch.server.estimation.fitting import refitting
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pipeline import Sheet
@@ -68,7 +68,7 @@ def follow(case: Case, series: Series, learn: bool) -> Outcome:
     profile = with_limits(preset(case["chemistry"]), empty_v, None)
     pack = Pack(profile, case["rated_ah"], case["cells"], None, options.get("--condition"))
     setup = Setup(0, "", pack, AS_REPORTED)
-    tracker, watch = Tracker(setup), Watch(default_rules(case["chemistry"], empty_v), case["rated_ah"])
+    tracker, evaluator = Tracker(setup), RuleEvaluator(default_rules(case["chemistry"], empty_v), case["rated_ah"])
     sheet, time_s, outcome = Sheet.of(series, 2), series.time_s, Outcome()
     cuts = [*time_s.searchsorted(np.arange(0, time_s[-1], STRIDE_S)).tolist(), len(time_s)]
     raised: set[str] = set()
@@ -79,11 +79,11 @@ def follow(case: Case, series: Series, learn: bool) -> Outcome:
         rows = samples(part, sheet.outputs[0][start:stop], sheet.outputs[1][start:stop, 0])
         tracker.tally(part.time_s, rows, 0, len(part))
         relays = np.full((len(part), 2), np.nan)
-        for _ in watch.advance(part.time_s, rows, relays, sheet.flags[start:stop], 0, len(part)):
-            before, raised = raised, {condition.kind.value for condition in watch.conditions()}
+        for _ in evaluator.advance(part.time_s, rows, relays, sheet.flags[start:stop], 0, len(part)):
+            before, raised = raised, {condition.kind.value for condition in evaluator.conditions()}
             outcome.alarms += raised - before
         report = tracker.report().cells
-        watch.inform(report)
+        evaluator.inform(report)
         outcome.standing = {
             (kind, number)
             for number, cell in enumerate(report.cells, 1)

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import psutil
 
+from packwatch.server.network import LOOPBACK, free_port
 from packwatch.server.runtime.folder import DataFolder
 from packwatch.server.runtime.nats import EmbeddedNats
-from packwatch.server.runtime.network import LOOPBACK, free_port
 from packwatch.server.runtime.postgres import EmbeddedPostgres
 from tests.support.bench import Bench, reading
 from tests.support.databases import DatabaseServer

@@ -16,7 +16,7 @@ import msgspec
 from msgspec import Meta
 
 from packwatch.devices.errors import PackwatchError
-from packwatch.devices.sections import OneRc, PulseNetwork, VoltageCurve
+from packwatch.devices.method_parameters import OneRc, PulseNetwork, VoltageCurve
 
 FORMAT_VERSION = 1
 MAX_PROFILE_BYTES = 1_000_000

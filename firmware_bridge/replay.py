@@ -12,7 +12,7 @@ import numpy as np
 from packwatch.devices.errors import PackwatchError
 from packwatch.devices.logs import Log
 from packwatch.devices.series import Floats
-from packwatch.devices.vetting import EARLIEST_S
+from packwatch.devices.validation import EARLIEST_S
 from packwatch.firmware_bridge.node_client import NodeClient, NodeError
 
 _WINDOW = 100_000  # readings without a receipt; this bounds memory, and still covers the seconds between receipts

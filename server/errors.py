@@ -1,4 +1,4 @@
-"""The ways a request can be refused. The API and the pages turn them into HTTP statuses."""
+"""The ways a start or a request can be refused. The API and the pages turn the latter into HTTP statuses."""
 
 from packwatch.devices.errors import PackwatchError
 
@@ -29,3 +29,7 @@ class Throttled(PackwatchError):
     def __init__(self, message: str, retry_after_s: int) -> None:
         super().__init__(message)
         self.retry_after_s = retry_after_s
+
+
+class StartError(PackwatchError):
+    """The server, or a service that it needs, cannot be started or reached."""

@@ -2,11 +2,24 @@
 
 import base64
 import binascii
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Annotated, Any, Generic, TypeVar
+from datetime import UTC, datetime
+from typing import Annotated, Any, Generic, Self, TypeVar
 
 import msgspec
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, GetPydanticSchema, StringConstraints, ValidationError
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    StringConstraints,
+    ValidationError,
+    model_validator,
+)
 from pydantic_core import core_schema
 
 from packwatch.server.errors import Invalid
@@ -106,3 +119,33 @@ def checked(shape: type[Shape], values: Mapping[str, Any]) -> Shape:
         return shape.model_validate(values)
     except ValidationError as error:
         raise Invalid(explain(error.errors())) from None
+
+
+FIRST = datetime(1970, 1, 1, tzinfo=UTC)
+
+LAST = datetime(2200, 1, 1, tzinfo=UTC)
+
+
+def _with_plus(value: object) -> object:
+    """In an address, the + of an offset arrives as a space unless it was escaped."""
+    return re.sub(r"(:\d\d(?:\.\d+)?) (\d\d:\d\d)$", r"\1+\2", value) if isinstance(value, str) else value
+
+
+Moment = Annotated[
+    AwareDatetime,
+    BeforeValidator(_with_plus),
+    AfterValidator(lambda moment: min(max(moment, FIRST), LAST).astimezone(UTC)),
+]
+
+
+class Span(Input):
+    start: Moment | None = None
+    """RFC 3339, with a zone; included."""
+    end: Moment | None = None
+    """Included."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.start and self.end and self.start > self.end:
+            raise ValueError("start is after end")
+        return self

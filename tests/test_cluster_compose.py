@@ -9,8 +9,8 @@ import pytest
 import yaml
 from typer.testing import CliRunner
 
-from packwatch.server.broker.base import IN_FLIGHT_MESSAGES, MAX_MESSAGE_BYTES
-from packwatch.server.broker.client import account_from_url
+from packwatch.server.broker.base import MAX_MESSAGE_BYTES
+from packwatch.server.broker.client import IN_FLIGHT_MESSAGES, account_from_url
 from packwatch.server.broker.nats.cluster import PARTS
 from packwatch.server.cli.main import app
 from packwatch.server.runtime.nats import _program

@@ -5,8 +5,8 @@ import re
 import yaml
 from typer.main import get_command
 
-from packwatch.server.broker.base import IN_FLIGHT_MESSAGES, MAX_MESSAGE_BYTES
-from packwatch.server.broker.client import account_from_url
+from packwatch.server.broker.base import MAX_MESSAGE_BYTES
+from packwatch.server.broker.client import IN_FLIGHT_MESSAGES, account_from_url
 from packwatch.server.cli.main import app
 from packwatch.server.settings import ENV_PREFIX, Settings
 from tests.support.tools import CHECKOUT

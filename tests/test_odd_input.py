@@ -13,8 +13,8 @@ from packwatch.devices.presets import preset
 from packwatch.devices.profile import dump_profile, parse_profile
 from packwatch.server.backup.restoring import restore_backup
 from packwatch.server.backup.writing import write_backup
-from packwatch.server.ingest.intake import Message
-from packwatch.server.transfer.roll import read_roll
+from packwatch.server.ingest.message_queue import Message
+from packwatch.server.transfer.device_list import read_device_list
 from tests.support.bench import START_S, reading
 from tests.support.firmware import EXAMPLES
 from tests.support.oddities import DEEP, DEPTH, damaged, odd_bytes, with_odd_value
@@ -101,7 +101,7 @@ def test_a_damaged_enrolment_list_is_read_or_refused(tmp_path):
     for _ in range(40 * DEPTH):
         for odd in (damaged(text, random), damaged(path.read_bytes(), random), with_damaged_member(path, random)):
             try:
-                assert read_roll(odd)
+                assert read_device_list(odd)
             except PackwatchError:
                 refused += 1
     assert refused > 40
@@ -126,4 +126,4 @@ def test_a_damaged_backup_is_restored_or_refused(bench, tmp_path):
 
 def test_a_column_of_remarks_in_an_enrolment_list_is_ignored():
     plain = b"id,chemistry,cells,capacity_ah\nshed,lfp,4,100"
-    assert read_roll(plain.replace(b"\n", b",Notes\n") + b",by the door") == read_roll(plain)
+    assert read_device_list(plain.replace(b"\n", b",Notes\n") + b",by the door") == read_device_list(plain)

@@ -5,7 +5,7 @@ from urllib.parse import urlencode
 from fastapi import Request, Response
 from fastapi.responses import RedirectResponse
 
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
 from packwatch.server.api.app import PREFIX
 from packwatch.server.api.problems import problem_of
 from packwatch.web.rendering import by_htmx, render

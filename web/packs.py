@@ -6,8 +6,8 @@ from datetime import datetime
 
 from packwatch.devices.layout import LEAST_BLOCK_V
 from packwatch.server.alarms.service import AlarmView
-from packwatch.server.fleet.models import freshness_s
 from packwatch.server.fleet.schemas import DeviceDetail
+from packwatch.server.registry.models import freshness_s
 from packwatch.server.wear.summary import what_would_measure
 
 LEAST_SCALE_V = 0.025  # so that a millivolt of noise does not look like an imbalance

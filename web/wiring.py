@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from packwatch.server.access.call import Call
+from packwatch.server.enrolment.firmware import FormatView, list_formats
 from packwatch.server.errors import Invalid
-from packwatch.server.fleet.firmware import FormatView, list_formats
 from packwatch.server.sources.brokers import broker_ids
 
 OPTION = "option."  # before the name of each of the format's options

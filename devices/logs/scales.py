@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from packwatch.devices import vetting
+from packwatch.devices import validation
 from packwatch.devices.logs.columns import UNITS, VOLTAGE_ROLES, Column, Role, listed
 from packwatch.devices.logs.gather import Values
 from packwatch.devices.logs.log import LogError, shown
@@ -15,10 +15,10 @@ _MOST_CELL_V, _MOST_PACK_V, _MOST_PROBE_C = 100.0, 1600.0, 200.0
 _NO_PACK_V = (4.6, 5.6)  # too high for one cell and too low for two, but a hundredth of a 48 V pack's
 # The server's ingest drops the same values, so a log gives the same estimates offline as through it.
 _MEASURABLE = {
-    **dict.fromkeys(_CELL_ROLES, (-vetting.CELL_LIMIT_V, vetting.CELL_LIMIT_V, vetting.CELL_SENTINELS_V)),
-    Role.PACK: (-vetting.PACK_LIMIT_V, vetting.PACK_LIMIT_V, vetting.PACK_SENTINELS_V),
-    Role.CURRENT: (-vetting.CURRENT_LIMIT_A, vetting.CURRENT_LIMIT_A, vetting.CURRENT_SENTINELS_A),
-    Role.PROBE: (*vetting.TEMPERATURE_RANGE_C, vetting.TEMPERATURE_SENTINELS_C),
+    **dict.fromkeys(_CELL_ROLES, (-validation.CELL_LIMIT_V, validation.CELL_LIMIT_V, validation.CELL_SENTINELS_V)),
+    Role.PACK: (-validation.PACK_LIMIT_V, validation.PACK_LIMIT_V, validation.PACK_SENTINELS_V),
+    Role.CURRENT: (-validation.CURRENT_LIMIT_A, validation.CURRENT_LIMIT_A, validation.CURRENT_SENTINELS_A),
+    Role.PROBE: (*validation.TEMPERATURE_RANGE_C, validation.TEMPERATURE_SENTINELS_C),
 }
 _CELLS_ADD_UP_V = 1.0
 _TYPICAL_ROWS = 5000

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from packwatch.devices.reading import Reading
-from packwatch.devices.vetting import MAX_FAULTS
+from packwatch.devices.validation import MAX_FAULTS
 from packwatch.firmware_bridge.formats.base import NO_TLS, RELAYS, Access, Clue, Format, Options, Order, Snippet, Wiring
 from packwatch.firmware_bridge.formats.decoder import Route
 from packwatch.firmware_bridge.formats.held import HeldRounds, has_cells, is_electrical

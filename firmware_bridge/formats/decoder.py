@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from packwatch.devices.reading import Reading, Relays
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
 from packwatch.firmware_bridge.formats.payloads import truth
 
 # These bound what a node can make us remember by inventing topics.

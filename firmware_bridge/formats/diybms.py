@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from packwatch.devices.reading import MAX_CELLS, MAX_PROBES, Reading
-from packwatch.devices.vetting import TEMPERATURE_SENTINELS_C
+from packwatch.devices.validation import TEMPERATURE_SENTINELS_C
 from packwatch.firmware_bridge.formats.base import Access, Clue, Format, Options, Snippet, Wiring, form_fields
 from packwatch.firmware_bridge.formats.decoder import Route
 from packwatch.firmware_bridge.formats.payloads import document, number, truth

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from packwatch.devices.reading import MAX_CELLS, Reading
-from packwatch.devices.vetting import MAX_FAULT_LENGTH, MAX_FAULTS
+from packwatch.devices.validation import MAX_FAULT_LENGTH, MAX_FAULTS
 from packwatch.firmware_bridge.native import parse_leniently
 
 MAX_DOCUMENT_BYTES = 64 * 1024

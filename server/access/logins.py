@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from sqlalchemy import ColumnElement, delete, select
 from sqlalchemy.orm import Session
 
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
 from packwatch.server.access import audit, users
 from packwatch.server.access.call import Actor
 from packwatch.server.access.models import Login, LoginFailure, User, digest

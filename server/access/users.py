@@ -8,7 +8,7 @@ from pydantic import StringConstraints
 from sqlalchemy import delete, func, select
 from sqlalchemy.orm import Session
 
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
 from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.access.models import Login, Secret, User

@@ -10,7 +10,7 @@ from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from packwatch.server.alarms.kinds import Condition, Kind, Severity
 from packwatch.server.alarms.rules import CellType, Rules, resolve
-from packwatch.server.fleet.models import Device
+from packwatch.server.registry.models import Device
 from packwatch.server.store.database import Model, among
 
 
@@ -66,7 +66,7 @@ def open_conditions(session: Session, devices: Collection[int]) -> dict[int, dic
     return conditions
 
 
-class RuleBook:
+class RuleSet:
     """The changed rules that bear on some devices, read at one go."""
 
     def __init__(self, session: Session, devices: Collection[int]) -> None:

@@ -10,13 +10,13 @@ from packwatch.devices.presets import CHEMISTRIES
 from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
-from packwatch.server.alarms.book import Book
 from packwatch.server.alarms.kinds import MEANINGS, Kind, Severity
-from packwatch.server.alarms.models import OPEN, Alarm, RuleBook, RuleChange
+from packwatch.server.alarms.models import OPEN, Alarm, RuleChange, RuleSet
 from packwatch.server.alarms.rules import CellType, Rule, default_rules, resolve
+from packwatch.server.alarms.writer import AlarmWriter
 from packwatch.server.errors import Invalid
-from packwatch.server.fleet.models import ENROLLED, Device, find_device, next_revision
-from packwatch.server.fleet.schemas import Chemistry
+from packwatch.server.registry.models import ENROLLED, Device, find_device, next_revision
+from packwatch.server.registry.schemas import Chemistry
 from packwatch.server.schema import Input, Label, Output
 from packwatch.server.store.database import driver
 
@@ -127,7 +127,7 @@ def _place(call: Call, scope: Scope) -> _Place:
 
 
 def _layers(call: Call, place: _Place) -> list[RuleChange]:
-    layers = RuleBook(call.session, [place.device or 0]).layers(place.site, place.chemistry, place.device)
+    layers = RuleSet(call.session, [place.device or 0]).layers(place.site, place.chemistry, place.device)
     return list(dict.fromkeys(layers))
 
 
@@ -163,8 +163,8 @@ def _clear_if_switched_off(call: Call, place: _Place, kind: Kind) -> None:
     """The worker would do it at the next reading, but a node that is offline sends none."""
     statement = select(Alarm, Device).join(Device, Device.pk == Alarm.device)
     rows = call.session.execute(statement.where(place.devices, Alarm.kind == kind, OPEN)).all()
-    rule_book, book = RuleBook(call.session, [device.pk for _, device in rows]), Book(call.now)
+    rule_set, alarm_writer = RuleSet(call.session, [device.pk for _, device in rows]), AlarmWriter(call.now)
     for alarm, device in rows:
-        if not rule_book.rules_of(device)[kind].enabled:
-            book.ends(device.pk, (kind, alarm.subject), call.now)
-    book.write(driver(call.session))
+        if not rule_set.rules_of(device)[kind].enabled:
+            alarm_writer.ends(device.pk, (kind, alarm.subject), call.now)
+    alarm_writer.write(driver(call.session))

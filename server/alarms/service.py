@@ -13,9 +13,8 @@ from packwatch.server.access.roles import Role
 from packwatch.server.alarms.kinds import MEANINGS, Kind, Severity
 from packwatch.server.alarms.models import OPEN, Alarm
 from packwatch.server.errors import Conflict, NotFound
-from packwatch.server.fleet.models import ENROLLED, Device, find_device
-from packwatch.server.history.schemas import Span
-from packwatch.server.schema import MAX_PAGE, Input, Label, Output, Page, Paging, page_of
+from packwatch.server.registry.models import ENROLLED, Device, find_device
+from packwatch.server.schema import MAX_PAGE, Input, Label, Output, Page, Paging, Span, page_of
 from packwatch.server.store.database import among
 
 MAX_SHELF_S = 30 * 86_400

@@ -5,16 +5,11 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 
 from packwatch.server.api.context import Caller
-from packwatch.server.fleet import enrolment, views
-from packwatch.server.fleet.schemas import (
-    DeviceChange,
-    DeviceDetail,
-    DeviceQuery,
-    DeviceView,
-    EnrolledDevice,
-    IssuedKey,
-    NewDevice,
-)
+from packwatch.server.enrolment import service as enrolment
+from packwatch.server.enrolment.schemas import EnrolledDevice, IssuedKey
+from packwatch.server.fleet import views
+from packwatch.server.fleet.schemas import DeviceDetail, DeviceQuery, DeviceView
+from packwatch.server.registry.schemas import DeviceChange, NewDevice
 from packwatch.server.schema import Page
 
 router = APIRouter(prefix="/devices", tags=["Devices"])

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Query
 
 from packwatch.server.api.context import Caller
 from packwatch.server.discovery import service
-from packwatch.server.fleet.schemas import EnrolledDevice
+from packwatch.server.enrolment.schemas import EnrolledDevice
 from packwatch.server.schema import Page, Paging
 
 router = APIRouter(prefix="/discovered", tags=["Devices"])

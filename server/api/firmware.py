@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Request
 
 from packwatch.server.api.context import Caller
-from packwatch.server.fleet import firmware
+from packwatch.server.enrolment import firmware
 from packwatch.server.schema import Page
 
 router = APIRouter(tags=["Devices"])

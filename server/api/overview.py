@@ -6,10 +6,9 @@ from fastapi import APIRouter, Query, Request, Response
 
 from packwatch.devices.profile import dump_profile
 from packwatch.server.api.context import Caller, services_of
-from packwatch.server.fleet import marks, overview, profiles
-from packwatch.server.health import system
-from packwatch.server.history.schemas import Span
-from packwatch.server.schema import Page, Paging
+from packwatch.server.fleet import chart_annotations, overview, profiles
+from packwatch.server.monitoring import system
+from packwatch.server.schema import Page, Paging, Span
 
 router = APIRouter(tags=["Overview"])
 
@@ -21,9 +20,9 @@ def get_fleet(call: Caller, query: Annotated[overview.FleetQuery, Query()]) -> o
 
 
 @router.get("/devices/{id}/marks")
-def list_marks(call: Caller, id: str, span: Annotated[Span, Query()]) -> marks.Marks:
+def list_marks(call: Caller, id: str, span: Annotated[Span, Query()]) -> chart_annotations.Marks:
     """The alarms raised, the events and the relay changes reported in a span, for a chart."""
-    return marks.list_marks(call, id, span)
+    return chart_annotations.list_marks(call, id, span)
 
 
 @router.get("/system")

@@ -4,8 +4,8 @@ from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from packwatch.server.api.context import Caller, services_of
-from packwatch.server.health import metrics
-from packwatch.server.health.readiness import Readiness, readiness
+from packwatch.server.monitoring import metrics
+from packwatch.server.monitoring.readiness import Readiness, readiness
 
 router = APIRouter(tags=["Monitoring"])
 

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from packwatch.devices.errors import PackwatchError
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
 from packwatch.server.broker.base import BrokerError
 from packwatch.server.errors import Conflict, Forbidden, NotFound, NotLoggedIn, Throttled
 from packwatch.server.schema import explain

@@ -3,9 +3,9 @@
 from fastapi import APIRouter
 
 from packwatch.server.api.context import Caller
+from packwatch.server.discovery.listening import Listening
 from packwatch.server.schema import Page
 from packwatch.server.sources import brokers, mappings
-from packwatch.server.sources.listening import Listening
 
 router = APIRouter(tags=["Sources"])
 

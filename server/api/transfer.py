@@ -14,14 +14,14 @@ from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
 from packwatch.server.alarms.service import AlarmFilter
 from packwatch.server.api.context import Caller, services_of
+from packwatch.server.enrolment import service as enrolment
+from packwatch.server.enrolment.schemas import EnrolledDevice
 from packwatch.server.errors import Invalid
-from packwatch.server.fleet import enrolment
-from packwatch.server.fleet.schemas import EnrolledDevice
 from packwatch.server.history.schemas import EstimateFilter, ReadingFilter
 from packwatch.server.schema import Label, Page, Paging
 from packwatch.server.transfer import exports, imports
+from packwatch.server.transfer.device_list import read_device_list
 from packwatch.server.transfer.imports import MAX_UPLOAD_BYTES, ImportOptions, ImportView
-from packwatch.server.transfer.roll import read_roll
 
 router = APIRouter(tags=["Files"])
 
@@ -70,7 +70,7 @@ def get_import(call: Caller, id: str, number: int) -> ImportView:
 @router.post("/enrolments", status_code=201, openapi_extra=FILE_BODY)
 def enrol_devices(call: Caller, content: Upload, encoding: Label | None = None) -> Page[EnrolledDevice]:
     """Enrols all the rows of a CSV or xlsx file, or none. Its headings are the keys that `POST /devices` takes."""
-    return Page(items=enrolment.enrol_all(call, read_roll(content, encoding)), next=None)
+    return Page(items=enrolment.enrol_all(call, read_device_list(content, encoding)), next=None)
 
 
 @router.get("/devices/{id}/readings.csv", **CSV_RESPONSE)

@@ -10,14 +10,13 @@ from sqlalchemy.orm import Session
 
 from packwatch.devices.series import Floats
 from packwatch.server.banks.charge import Charge
-from packwatch.server.banks.models import Bank, BankPack
 from packwatch.server.banks.sharing import Periods
 from packwatch.server.clock import from_unix
 from packwatch.server.errors import NotFound
 from packwatch.server.estimation.aekf import REVERSED_CURRENT
 from packwatch.server.estimation.rollup import CHANNELS, WIDTHS_S
-from packwatch.server.fleet.models import Device, DeviceReport, DeviceStatus, stale_from
-from packwatch.server.fleet.views import with_state
+from packwatch.server.registry.banks import Bank, BankPack
+from packwatch.server.registry.models import Device, DeviceReport, DeviceStatus, stale_from, with_state
 from packwatch.server.store.database import driver
 
 PERIOD_S = WIDTHS_S[0]

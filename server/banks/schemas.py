@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from packwatch.server.fleet.schemas import DeviceId
+from packwatch.server.registry.schemas import DeviceId
 from packwatch.server.schema import Input, Label, Output, Paging
 
 MAX_PACKS = 64

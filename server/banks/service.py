@@ -8,13 +8,13 @@ from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
 from packwatch.server.banks.members import packs_of
-from packwatch.server.banks.models import Bank, BankPack, find_bank
 from packwatch.server.banks.schemas import BankChange, BankView, NewBank
 from packwatch.server.banks.views import view_of
 from packwatch.server.errors import Conflict, Invalid, NotFound
-from packwatch.server.fleet import shunts
-from packwatch.server.fleet.fittings import mean_cell_v
-from packwatch.server.fleet.models import Device, find_device
+from packwatch.server.registry import shunts
+from packwatch.server.registry.banks import Bank, BankPack, find_bank
+from packwatch.server.registry.equipment import mean_cell_v
+from packwatch.server.registry.models import Device, find_device
 from packwatch.server.store.database import Lock, lock_until_commit
 
 MOST_VOLTAGE_RATIO = 1.2  # 15 and 16 LFP cells are put in parallel, and so are LFP and lead-acid

@@ -12,15 +12,15 @@ from packwatch.server.access.call import Call
 from packwatch.server.banks import findings, members, sharing
 from packwatch.server.banks.charge import Charge, assumed, carried, combined
 from packwatch.server.banks.members import Member
-from packwatch.server.banks.models import Bank, BankPack, find_bank
 from packwatch.server.banks.schemas import BankFinding, BankPackView, BankQuery, BankView, Counted, FreePack
 from packwatch.server.estimation.usage import HOUR_S, IDLE_C
-from packwatch.server.fleet.fittings import mean_cell_v
-from packwatch.server.fleet.models import ENROLLED, Device, find_device, freshness_s
-from packwatch.server.fleet.shunts import is_shunt
 from packwatch.server.fleet.views import SUGGESTIONS
 from packwatch.server.history.schemas import BinnedSpan
 from packwatch.server.history.together import JointChart, joint_chart
+from packwatch.server.registry.banks import Bank, BankPack, find_bank
+from packwatch.server.registry.equipment import mean_cell_v
+from packwatch.server.registry.models import ENROLLED, Device, find_device, freshness_s
+from packwatch.server.registry.shunts import is_shunt
 from packwatch.server.schema import Page, Paging, page_of
 
 MAX_ON_A_PAGE = 50  # each goes through a day of its packs

@@ -3,26 +3,19 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from packwatch.devices.errors import PackwatchError
 from packwatch.server.broker.batching import BatchingClient
-
-if TYPE_CHECKING:
-    from packwatch.server.broker.client import ServerAccount
+from packwatch.server.broker.client import ServerAccount
 
 DEVICE_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
-# No device id starts with an underscore.
-SERVER_USER = "_packwatch"
-HOME_ASSISTANT_USER = "_homeassistant"
+HOME_ASSISTANT_USER = "_homeassistant"  # no device id starts with an underscore
 DISCOVERY_ROOT, OUTPUT_ROOT = "homeassistant", "packwatch"
 # All that Home Assistant's login can read. No device may write there.
 HOME_ASSISTANT_TREES = (OUTPUT_ROOT, f"{DISCOVERY_ROOT}/device", f"{DISCOVERY_ROOT}/status")
 JOINED = "joined"
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
-# Messages that a broker sends ahead of their acknowledgements. nats-server counts them per subscription and allows a
-# session 65,535 in all, so this leaves room for eight subscriptions, of which one that ends in # takes two.
-IN_FLIGHT_MESSAGES = 8000
 MAX_FILTER_LENGTH = 256
 
 # nats-server takes * and > as wildcards of its own and refuses white space; Mosquitto 2.1 expands %c and %u.
@@ -72,11 +65,11 @@ class Broker(Protocol):
         """`embedded`, `nats` for a cluster, `mosquitto`, or `joined` for one whose own rules decide who may publish."""
 
     @property
-    def account(self) -> "ServerAccount":
+    def account(self) -> ServerAccount:
         """Where and how the server itself connects."""
 
     @property
-    def accounts(self) -> tuple["ServerAccount", ...]:
+    def accounts(self) -> tuple[ServerAccount, ...]:
         """The same for each of its parts, of which only a cluster has several. The first is `account`."""
 
     @property

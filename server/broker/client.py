@@ -8,10 +8,13 @@ from urllib.parse import unquote
 
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 
-from packwatch.server.broker.base import IN_FLIGHT_MESSAGES, SERVER_USER
 from packwatch.server.broker.batching import BatchingClient
 from packwatch.server.urls import split_hosts
 
+SERVER_USER = "_packwatch"  # no device id starts with an underscore
+# Messages that a broker sends ahead of their acknowledgements. nats-server counts them per subscription and allows a
+# session 65,535 in all, so this leaves room for eight subscriptions, of which one that ends in # takes two.
+IN_FLIGHT_MESSAGES = 8000
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 KEEPALIVE_S = 30
 CLUSTER_KEEPALIVE_S = 10  # a node that has vanished is given up after twice this, for the next

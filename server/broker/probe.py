@@ -11,8 +11,8 @@ from paho.mqtt.client import MQTTMessage
 from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
-from packwatch.server.broker.base import SERVER_USER, BrokerError
-from packwatch.server.broker.client import ServerAccount
+from packwatch.server.broker.base import BrokerError
+from packwatch.server.broker.client import SERVER_USER, ServerAccount
 
 CONNECT_TIMEOUT_S = 10.0
 POLL_S = 0.1

@@ -12,8 +12,8 @@ from sqlalchemy.orm import Mapped, Session, mapped_column
 from packwatch.server.alarms.kinds import Kind
 from packwatch.server.alarms.rules import Rules
 from packwatch.server.capacity_tests.progress import Progress, RunningTest
-from packwatch.server.capacity_tests.steps import RUNNING, Step
 from packwatch.server.clock import from_unix
+from packwatch.server.control.capacity_steps import RUNNING, Step
 from packwatch.server.estimation.method import Pack
 from packwatch.server.store.database import Driver, Model, among
 

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from packwatch.devices.series import Floats
-from packwatch.server.capacity_tests.steps import RUNNING, Step
+from packwatch.server.control.capacity_steps import RUNNING, Step
 from packwatch.server.estimation.aekf import AekfReport
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.rollup import CHANNELS

@@ -8,16 +8,15 @@ from sqlalchemy import BigInteger, literal, select
 
 from packwatch.server.access import audit
 from packwatch.server.access.call import Call
-from packwatch.server.alarms.models import RuleBook, open_conditions
+from packwatch.server.alarms.models import RuleSet, open_conditions
 from packwatch.server.capacity_tests.models import CapacityTest, end_voltage, running_tests
 from packwatch.server.capacity_tests.progress import EMPTY_PCT, LOW_PCT, Progress
-from packwatch.server.capacity_tests.steps import RUNNING, Step
 from packwatch.server.clock import from_unix
+from packwatch.server.control.capacity_steps import RUNNING, Step
 from packwatch.server.control.policy import protections
 from packwatch.server.errors import Conflict, Invalid, NotFound
-from packwatch.server.fleet.enrolment import begin_change
-from packwatch.server.fleet.models import Device, DeviceStatus, find_device
-from packwatch.server.fleet.schemas import Control
+from packwatch.server.registry.models import Device, DeviceStatus, begin_change, find_device
+from packwatch.server.registry.schemas import Control
 from packwatch.server.schema import MAX_ROW_ID, Input, Output, Page, Paging, page_of
 
 TIME_LIMIT, TIME_LIMIT_WITH_WINDOW = timedelta(days=30), timedelta(days=7)
@@ -179,7 +178,7 @@ def _instruction(call: Call, device: Device, test: CapacityTest, step: Step) -> 
             words += " That shows the current sensor's offset, and so narrows the result."
         automatic = "Automatic control keeps the charge relay closed."
     else:
-        end_v = end_voltage(device.pack(), RuleBook(call.session, [device.pk]).rules_of(device))
+        end_v = end_voltage(device.pack(), RuleSet(call.session, [device.pk]).rules_of(device))
         words = (
             f"Let the loads draw the pack down to {EMPTY_PCT:g}%, or until a cell is at {end_v:g} V. If they stop "
             f"sooner, but below {LOW_PCT:g}%, that ends this step too."

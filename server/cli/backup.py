@@ -39,7 +39,7 @@ def restore(
     from packwatch.server.broker.base import BrokerError
     from packwatch.server.cli.calls import call_on, open_data
     from packwatch.server.cli.progress import steps_display
-    from packwatch.server.fleet.enrolment import restore_logins
+    from packwatch.server.enrolment.service import restore_logins
 
     with open_data(data_dir, create=True) as endpoints:
         with call_on(endpoints) as call, steps_display() as step:

@@ -45,7 +45,7 @@ def bridge(
     from packwatch.firmware_bridge.bridge.port import Port
     from packwatch.firmware_bridge.bridge.spool import Spool
     from packwatch.firmware_bridge.node_client import NodeClient, check_login
-    from packwatch.server.runtime.logs import set_up_logging
+    from packwatch.server.logs import set_up_logging
     from packwatch.server.runtime.roles import stop_on_signals
 
     check_login(device, key)  # before the id names a file

@@ -25,7 +25,7 @@ def issuer() -> None:
 def logins() -> None:
     """Answer the cluster's logins until stopped. Each ingest does so too, but this starts without the database."""
     # Imported here so that other commands start without them.
-    from packwatch.server.runtime.logs import set_up_logging
+    from packwatch.server.logs import set_up_logging
     from packwatch.server.runtime.outside_broker import nats_cluster
     from packwatch.server.runtime.roles import stop_on_signals
 

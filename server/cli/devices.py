@@ -60,9 +60,10 @@ def add_device(
     from packwatch.devices.presets import load_profile
     from packwatch.devices.profile import dump_profile
     from packwatch.server.cli.calls import open_call
+    from packwatch.server.enrolment import firmware
+    from packwatch.server.enrolment import service as enrolment
     from packwatch.server.errors import Invalid
-    from packwatch.server.fleet import enrolment, firmware
-    from packwatch.server.fleet.schemas import NewDevice
+    from packwatch.server.registry.schemas import NewDevice
     from packwatch.server.schema import checked
 
     content = dump_profile(load_profile(str(profile))).decode() if profile else None
@@ -128,7 +129,7 @@ def list_devices(data_dir: DataDir = None) -> None:
 def rotate_key(device_id: DeviceId, data_dir: DataDir = None) -> None:
     """Print a new API key. A connection with the old one is dropped."""
     from packwatch.server.cli.calls import open_call
-    from packwatch.server.fleet import enrolment
+    from packwatch.server.enrolment import service as enrolment
 
     with open_call(data_dir) as call:
         issued = enrolment.rotate_key(call, device_id)
@@ -139,7 +140,7 @@ def rotate_key(device_id: DeviceId, data_dir: DataDir = None) -> None:
 def revoke_key(device_id: DeviceId, data_dir: DataDir = None) -> None:
     """Shut the node out. The device and its history stay."""
     from packwatch.server.cli.calls import open_call
-    from packwatch.server.fleet import enrolment
+    from packwatch.server.enrolment import service as enrolment
 
     with open_call(data_dir) as call:
         enrolment.revoke_key(call, device_id)

@@ -8,7 +8,7 @@ import typer
 
 from packwatch import __version__
 from packwatch.devices.errors import PackwatchError
-from packwatch.server.cli import bridge, offline, sections
+from packwatch.server.cli import bridge, method_fits, offline
 from packwatch.server.cli.access import token_app, user_app
 from packwatch.server.cli.backup import backup, restore, upgrade_database
 from packwatch.server.cli.banks import bank_app
@@ -39,7 +39,7 @@ app.command(hidden=True)(demo_nodes)
 app.command()(healthcheck)
 app.command()(mosquitto_logins)
 app.add_typer(offline.commands)
-app.add_typer(sections.commands)
+app.add_typer(method_fits.commands)
 app.add_typer(bridge.commands)
 app.command()(backup)
 app.command()(restore)

@@ -15,7 +15,7 @@ def mosquitto_logins(file: Annotated[Path, typer.Argument(help="The plugin's fil
     from sqlalchemy.orm import Session
 
     from packwatch.server.broker.mosquitto import StoppedMosquitto
-    from packwatch.server.fleet.enrolment import restore_logins
+    from packwatch.server.enrolment.service import restore_logins
     from packwatch.server.runtime.endpoints import open_endpoints
     from packwatch.server.store.database import open_engine
 

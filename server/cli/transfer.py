@@ -27,11 +27,11 @@ def import_log(
     """Store a log as a device's history, which the server then estimates. Importing it twice adds nothing."""
     from packwatch.devices.logs import read_log
     from packwatch.devices.logs.dates import parse_start
-    from packwatch.devices.vetting import printable
+    from packwatch.devices.validation import printable
     from packwatch.server.cli.calls import call_on, open_data
     from packwatch.server.cli.progress import print_notes, progress_display
     from packwatch.server.clock import from_unix
-    from packwatch.server.fleet.models import find_device
+    from packwatch.server.registry.models import find_device
     from packwatch.server.store import readings
     from packwatch.server.store.database import driver
     from packwatch.server.transfer.history import prepare
@@ -68,12 +68,12 @@ def add_all_devices(
     """Enrol every row of a file, or none. Prints each device's id and API key as CSV."""
     from packwatch.devices.logs import source
     from packwatch.server.cli.calls import open_call
-    from packwatch.server.fleet import enrolment
+    from packwatch.server.enrolment import service as enrolment
+    from packwatch.server.transfer.device_list import read_device_list
     from packwatch.server.transfer.exports import csv_lines
-    from packwatch.server.transfer.roll import read_roll
 
     try:
-        news = read_roll(source.load(file), encoding)
+        news = read_device_list(source.load(file), encoding)
     except PackwatchError as error:
         raise PackwatchError(f"{file}: {error}") from None
     with open_call(data_dir, create=True) as call:

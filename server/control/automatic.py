@@ -12,19 +12,19 @@ from sqlalchemy.orm import Session
 from packwatch.server.access.call import Actor
 from packwatch.server.access.roles import Role
 from packwatch.server.alarms.kinds import Condition
-from packwatch.server.capacity_tests.steps import Step
 from packwatch.server.control import models, policy
+from packwatch.server.control.capacity_steps import Step
 from packwatch.server.control.models import ControlPlan
 from packwatch.server.control.policy import RELAYS, LastCommand, Override, Plan, Relay, Window
-from packwatch.server.fleet.models import Device
-from packwatch.server.fleet.schemas import Control
+from packwatch.server.registry.models import Device
+from packwatch.server.registry.schemas import Control
 from packwatch.server.store.database import among, driver, execute_each
 
 AUTOMATIC = Actor("system", "automatic-control", Role.OPERATOR)
 
 
 @dataclass(slots=True)
-class Pilot:
+class Controller:
     """One device under automatic control."""
 
     pk: int
@@ -38,7 +38,7 @@ class Pilot:
 class Situation:
     """What a device's newest reading shows. It must be fresh."""
 
-    pilot: Pilot
+    controller: Controller
     soc_pct: float
     soc_sigma_pct: float
     reported: tuple[bool | None, bool | None]
@@ -47,61 +47,63 @@ class Situation:
     test_step: Step | None = None  # of a capacity test that has opened the window
 
 
-def load_pilots(session: Session, devices: Sequence[Device], now: datetime) -> dict[int, Pilot]:
-    pilots = {
-        device.pk: Pilot(device.pk, device.id, Window(*(getattr(device, name) for name in Window.__dataclass_fields__)))
+def load_controllers(session: Session, devices: Sequence[Device], now: datetime) -> dict[int, Controller]:
+    controllers = {
+        device.pk: Controller(
+            device.pk, device.id, Window(*(getattr(device, name) for name in Window.__dataclass_fields__))
+        )
         for device in devices
         if device.control == Control.AUTOMATIC
     }
-    if pilots:
-        for stored in session.scalars(select(ControlPlan).where(among(ControlPlan.device, pilots))):
-            pilots[stored.device].plan = msgspec.convert(stored.plan, Plan)
-        for command in models.running_overrides(session, pilots, now):
+    if controllers:
+        for stored in session.scalars(select(ControlPlan).where(among(ControlPlan.device, controllers))):
+            controllers[stored.device].plan = msgspec.convert(stored.plan, Plan)
+        for command in models.running_overrides(session, controllers, now):
             relay = RELAYS[RELAYS.index(command.relay)]
-            pilots[command.device].overrides[relay] = Override(
+            controllers[command.device].overrides[relay] = Override(
                 command.closed, (command.override_until or now).timestamp()
             )
-    return pilots
+    return controllers
 
 
 def steer(session: Session, situations: Sequence[Situation], now: datetime) -> None:
     now_s, changed, unmet = now.timestamp(), [], []
     for situation in situations:
-        pilot = situation.pilot
+        controller = situation.controller
         plan = policy.next_plan(
-            pilot.plan or Plan(now_s),
-            pilot.window,
+            controller.plan or Plan(now_s),
+            controller.window,
             situation.soc_pct,
             situation.soc_sigma_pct,
             situation.conditions,
-            pilot.overrides,
+            controller.overrides,
             now_s,
             situation.test_step,
         )
-        if plan != pilot.plan:
-            pilot.plan = plan
-            changed.append((pilot.pk, Jsonb(plan, msgspec.json.encode)))
+        if plan != controller.plan:
+            controller.plan = plan
+            changed.append((controller.pk, Jsonb(plan, msgspec.json.encode)))
         for relay, reported in zip(RELAYS, situation.reported, strict=True):
-            if plan.wishes[relay].closed != reported:
-                unmet.append((situation, relay, reported, plan.wishes[relay]))
+            if plan.demands[relay].closed != reported:
+                unmet.append((situation, relay, reported, plan.demands[relay]))
     execute_each(
         driver(session),
         "INSERT INTO control_plans VALUES (%s, %s) ON CONFLICT (device) DO UPDATE SET plan = excluded.plan",
         changed,
     )
-    commands = models.last_commands(session, {situation.pilot.pk for situation, *_ in unmet}) if unmet else {}
-    for situation, relay, reported, wish in unmet:
-        pilot, command = situation.pilot, commands.get((situation.pilot.pk, relay))
+    commands = models.last_commands(session, {situation.controller.pk for situation, *_ in unmet}) if unmet else {}
+    for situation, relay, reported, demand in unmet:
+        controller, command = situation.controller, commands.get((situation.controller.pk, relay))
         last = LastCommand(command.closed, command.state, (command.ended_at or now).timestamp()) if command else None
-        if policy.should_command(wish, reported, last, pilot.window.dwell_s, now_s):
-            detail = "" if wish.urgent else f" (SOC {situation.soc_pct:.1f} ± {situation.soc_sigma_pct:.1f}%)"
+        if policy.should_command(demand, reported, last, controller.window.dwell_s, now_s):
+            detail = "" if demand.urgent else f" (SOC {situation.soc_pct:.1f} ± {situation.soc_sigma_pct:.1f}%)"
             models.issue(
                 session,
-                (pilot.pk, pilot.id),
+                (controller.pk, controller.id),
                 relay,
-                wish.closed,
+                demand.closed,
                 actor=AUTOMATIC,
-                reason=wish.reason + detail,
+                reason=demand.reason + detail,
                 period_s=situation.period_s,
                 now=now,
             )

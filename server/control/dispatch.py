@@ -8,14 +8,14 @@ from sqlalchemy import func, select, text
 from sqlalchemy.orm import Session
 
 from packwatch.firmware_bridge.formats.base import Order
-from packwatch.server.alarms.book import Book
 from packwatch.server.alarms.kinds import Condition, Kind, Severity
-from packwatch.server.alarms.models import OPEN, Alarm, RuleBook, open_conditions
+from packwatch.server.alarms.models import OPEN, Alarm, RuleSet, open_conditions
+from packwatch.server.alarms.writer import AlarmWriter
 from packwatch.server.control import policy
 from packwatch.server.control.models import UNDER_WAY, Command, CommandState, last_commands
-from packwatch.server.fleet.models import ClockSkew, Device, DeviceStatus, FormatHint
-from packwatch.server.fleet.schemas import Control
-from packwatch.server.sources.models import COMMAND_CHANNEL
+from packwatch.server.registry.brokers import COMMAND_CHANNEL
+from packwatch.server.registry.models import ClockSkew, Device, DeviceStatus, FormatHint
+from packwatch.server.registry.schemas import Control
 from packwatch.server.store.database import driver
 from packwatch.server.store.work import SHARDS
 
@@ -28,7 +28,13 @@ Publication = tuple[str, str, bytes]  # the login of the node, the topic and the
 
 
 def dispatch(
-    session: Session, book: Book, shards: Collection[int], reports: Reports, now: datetime, *, can_send: bool
+    session: Session,
+    alarm_writer: AlarmWriter,
+    shards: Collection[int],
+    reports: Reports,
+    now: datetime,
+    *,
+    can_send: bool,
 ) -> list[Publication]:
     """Returns what to publish once the transaction has committed."""
     session.flush()
@@ -55,13 +61,13 @@ def dispatch(
         wiring = device.wiring(learned.hint if (learned := session.get(FormatHint, device.pk)) else "")
         if heard_since and reported == command.closed:
             _end(command, CommandState.CONFIRMED, now)
-            book.ends(device.pk, (Kind.RELAY_NOT_OBEYING, command.relay), now)
+            alarm_writer.ends(device.pk, (Kind.RELAY_NOT_OBEYING, command.relay), now)
         elif forbidden or withdrawn or command.relay not in device.relays or device.wire_format.bars_commands(wiring):
             _end(command, CommandState.SUPERSEDED, now)
         elif now >= command.expires_at:
             _end(command, CommandState.EXPIRED, now)
             if command.sent_at and seen_at and seen_at > command.created_at + RESEND_AFTER / 2:
-                _blame_relay(session, book, command, device, now)
+                _blame_relay(session, alarm_writer, command, device, now)
         elif can_send and (command.sent_at is None or (device.pk in reports and now - command.sent_at >= RESEND_AFTER)):
             command.state, command.sent_at = CommandState.SENT, now
             session.execute(text("SET LOCAL synchronous_commit TO DEFAULT"))  # a command that is out cannot be redone
@@ -77,7 +83,7 @@ def dispatch(
     return publications
 
 
-def forgive(session: Session, book: Book, shards: Collection[int], now: datetime) -> None:
+def forgive(session: Session, alarm_writer: AlarmWriter, shards: Collection[int], now: datetime) -> None:
     """Clear the alarms of relays that have followed their last command after all."""
     rows = session.execute(
         select(Alarm.subject, DeviceStatus)
@@ -87,7 +93,7 @@ def forgive(session: Session, book: Book, shards: Collection[int], now: datetime
     commands = last_commands(session, [status.device for _, status in rows]) if rows else {}
     for relay, status in rows:
         if (command := commands.get((status.device, relay))) and getattr(status, f"{relay}_closed") == command.closed:
-            book.ends(status.device, (Kind.RELAY_NOT_OBEYING, relay), now)
+            alarm_writer.ends(status.device, (Kind.RELAY_NOT_OBEYING, relay), now)
 
 
 def _reported(reports: Reports, device: int, relay: str) -> bool | None:
@@ -98,9 +104,9 @@ def _end(command: Command, state: CommandState, now: datetime) -> None:
     command.state, command.ended_at = state, now
 
 
-def _blame_relay(session: Session, book: Book, command: Command, device: Device, now: datetime) -> None:
+def _blame_relay(session: Session, alarm_writer: AlarmWriter, command: Command, device: Device, now: datetime) -> None:
     """A relay that stays open may be the BMS protecting the pack, so only one that will not open can be critical."""
-    rule = RuleBook(session, [device.pk]).rules_of(device)[Kind.RELAY_NOT_OBEYING]
+    rule = RuleSet(session, [device.pk]).rules_of(device)[Kind.RELAY_NOT_OBEYING]
     if rule.enabled:
         severity = rule.severity if rule.severity and not command.closed else Severity.WARNING
-        book.stands(device.pk, Condition(Kind.RELAY_NOT_OBEYING, severity, command.relay), now)
+        alarm_writer.stands(device.pk, Condition(Kind.RELAY_NOT_OBEYING, severity, command.relay), now)

@@ -12,12 +12,12 @@ from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from packwatch.server.access import audit
 from packwatch.server.access.call import Actor
-from packwatch.server.alarms.book import Book
 from packwatch.server.alarms.kinds import Kind
+from packwatch.server.alarms.writer import AlarmWriter
 from packwatch.server.control.policy import RELAYS, Relay
-from packwatch.server.fleet.models import Device
+from packwatch.server.registry.models import Device
 from packwatch.server.store.database import Model, among, driver
-from packwatch.server.store.news import News, tell
+from packwatch.server.store.notify import Channel, notify
 
 # A command lives long enough for two of the node's reports, within these bounds.
 SHORTEST_LIFE_S, LONGEST_LIFE_S = 30.0, 660.0
@@ -75,7 +75,7 @@ def issue(
     pk, device_id = device
     earlier = update(Command).where(Command.device == pk, Command.relay == relay, UNDER_WAY)
     session.execute(earlier.values(state=CommandState.SUPERSEDED, ended_at=now))
-    tell(driver(session), News.WORK)
+    notify(driver(session), Channel.WORK)
     life_s = min(max(2.2 * (period_s or 0), SHORTEST_LIFE_S), LONGEST_LIFE_S)
     command = Command(
         id=secrets.token_hex(8),
@@ -119,7 +119,7 @@ def start_control_afresh(session: Session, device: Device, now: datetime) -> Non
     session.execute(under_way.values(state=CommandState.SUPERSEDED, ended_at=now))
     session.execute(delete(ControlPlan).where(ControlPlan.device == device.pk))
     end_overrides(session, device.pk, RELAYS, now)
-    book = Book(now)
+    alarm_writer = AlarmWriter(now)
     for relay in RELAYS:
-        book.ends(device.pk, (Kind.RELAY_NOT_OBEYING, relay), now)
-    book.write(driver(session))
+        alarm_writer.ends(device.pk, (Kind.RELAY_NOT_OBEYING, relay), now)
+    alarm_writer.write(driver(session))

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import msgspec
 
 from packwatch.server.alarms.kinds import MEANINGS, Condition, Kind, Severity
-from packwatch.server.capacity_tests.steps import Step
+from packwatch.server.control.capacity_steps import Step
 
 Relay = Literal["charge", "discharge"]
 RELAYS: tuple[Relay, ...] = get_args(Relay)
@@ -42,7 +42,7 @@ class Window:
     full_charge_every_days: float  # 0 for never
 
 
-class Wish(msgspec.Struct, frozen=True):
+class Demand(msgspec.Struct, frozen=True):
     closed: bool
     reason: str
     urgent: bool = False  # a protection, which does not wait for the dwell time
@@ -56,7 +56,7 @@ class Plan(msgspec.Struct, frozen=True):
     low: bool = False
     full_charge: bool = False
     full_since_s: float | None = None
-    wishes: dict[Relay, Wish] = {}
+    demands: dict[Relay, Demand] = msgspec.field(default_factory=dict, name="wishes")  # as stored plans have it
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,27 +91,29 @@ def next_plan(
     """With a SOC of NaN, as during a recomputation, the window keeps its last verdict and protections still act."""
     if soc_pct == soc_pct:
         plan = _plan_full_charge(_place_in_window(plan, window, soc_pct, sigma_pct), window, soc_pct, sigma_pct, now_s)
-    wishes: dict[Relay, Wish] = {relay: Wish(True, "the SOC is inside the window") for relay in RELAYS}
+    demands: dict[Relay, Demand] = {relay: Demand(True, "the SOC is inside the window") for relay in RELAYS}
     if plan.high:
-        wishes["charge"] = Wish(False, f"the SOC, with its error bar, has reached {window.soc_max_pct:g}%")
+        demands["charge"] = Demand(False, f"the SOC, with its error bar, has reached {window.soc_max_pct:g}%")
     if plan.low:
-        wishes["discharge"] = Wish(False, f"the SOC, with its error bar, has fallen to {window.soc_min_pct:g}%")
+        demands["discharge"] = Demand(False, f"the SOC, with its error bar, has fallen to {window.soc_min_pct:g}%")
     if plan.full_charge:
-        wishes["charge"] = Wish(True, "a full charge is due, to balance the cells and anchor the estimate")
+        demands["charge"] = Demand(True, "a full charge is due, to balance the cells and anchor the estimate")
     if test_step in (Step.CHARGE, Step.RECHARGE):
-        wishes["charge"] = Wish(True, "a capacity test charges the pack to full")
+        demands["charge"] = Demand(True, "a capacity test charges the pack to full")
     elif test_step is Step.DISCHARGE:
-        wishes = {relay: Wish(relay == "discharge", "a capacity test draws the pack down") for relay in RELAYS}
+        demands = {relay: Demand(relay == "discharge", "a capacity test draws the pack down") for relay in RELAYS}
     critical = [condition for condition in conditions if condition.severity is Severity.CRITICAL]
     for condition in critical:
         if condition.kind in RECOVERIES:
-            wishes[RECOVERIES[condition.kind]] = Wish(True, f"to recover from {MEANINGS[condition.kind].title.lower()}")
+            demands[RECOVERIES[condition.kind]] = Demand(
+                True, f"to recover from {MEANINGS[condition.kind].title.lower()}"
+            )
     for relay, override in overrides.items():
         if now_s < override.until_s:
-            wishes[relay] = Wish(override.closed, "a manual command overrides automatic control")
+            demands[relay] = Demand(override.closed, "a manual command overrides automatic control")
     for relay, condition in protections(critical).items():
-        wishes[relay] = Wish(False, f"protection: {MEANINGS[condition.kind].title.lower()}", urgent=True)
-    return msgspec.structs.replace(plan, wishes=wishes)
+        demands[relay] = Demand(False, f"protection: {MEANINGS[condition.kind].title.lower()}", urgent=True)
+    return msgspec.structs.replace(plan, demands=demands)
 
 
 def _place_in_window(plan: Plan, window: Window, soc_pct: float, sigma_pct: float) -> Plan:
@@ -138,15 +140,17 @@ def _plan_full_charge(plan: Plan, window: Window, soc_pct: float, sigma_pct: flo
     return plan
 
 
-def should_command(wish: Wish, reported: bool | None, last: LastCommand | None, dwell_s: float, now_s: float) -> bool:
-    """Whether to send a command for the wish now."""
+def should_command(
+    demand: Demand, reported: bool | None, last: LastCommand | None, dwell_s: float, now_s: float
+) -> bool:
+    """Whether to send a command for the demand now."""
     if last and last.state in ("pending", "sent"):
-        return wish.urgent and last.closed
+        return demand.urgent and last.closed
     believed = reported if reported is not None else not last or last.closed
-    if believed == wish.closed:
+    if believed == demand.closed:
         return False
-    if last is None or wish.urgent:
+    if last is None or demand.urgent:
         return True
-    if wish.closed and last.closed and last.state == "confirmed":
+    if demand.closed and last.closed and last.state == "confirmed":
         return False  # the BMS has opened it since, and knows why
     return now_s - last.at_s >= (dwell_s if last.state == "confirmed" else max(dwell_s, LEAST_RETRY_S))

@@ -6,7 +6,7 @@ import msgspec
 from pydantic import Field, StrictBool
 from sqlalchemy import select
 
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
 from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.alarms.models import open_conditions
@@ -14,11 +14,9 @@ from packwatch.server.control import models, policy
 from packwatch.server.control.models import Command, CommandState, ControlPlan
 from packwatch.server.control.policy import RELAYS, Relay
 from packwatch.server.errors import Conflict, NotFound
-from packwatch.server.fleet.enrolment import begin_change
-from packwatch.server.fleet.models import ENROLLED, Device, DeviceStatus, FormatHint, find_device
-from packwatch.server.fleet.schemas import Control
-from packwatch.server.history.schemas import Span
-from packwatch.server.schema import Input, Label, Output, Page, Paging, page_of
+from packwatch.server.registry.models import ENROLLED, Device, DeviceStatus, FormatHint, begin_change, find_device
+from packwatch.server.registry.schemas import Control
+from packwatch.server.schema import Input, Label, Output, Page, Paging, Span, page_of
 
 MAX_OVERRIDE_S = 7 * 86_400
 
@@ -140,13 +138,13 @@ def get_control(call: Call, device_id: str) -> ControlView:
 
     def relay_view(relay: Relay) -> RelayView:
         command, override = last.get((device.pk, relay)), overrides.get(relay)
-        wish: Command | policy.Wish | None = command if device.control == Control.MANUAL else override
+        demand: Command | policy.Demand | None = command if device.control == Control.MANUAL else override
         if plan and (not override or relay in protections):
-            wish = plan.wishes.get(relay)
+            demand = plan.demands.get(relay)
         return RelayView(
             reported=getattr(status, f"{relay}_closed", None),
-            wanted=wish.closed if wish else None,
-            reason=wish.reason if wish else None,
+            wanted=demand.closed if demand else None,
+            reason=demand.reason if demand else None,
             protection=protections[relay].message if relay in protections else None,
             override_until=override.override_until if override else None,
             last_command=_view(command, device, call.now) if command else None,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from packwatch.devices.simulator import Fault, FaultKind, PackSpec, Solar, Vehicle
-from packwatch.server.fleet.schemas import Control, NewDevice
+from packwatch.server.registry.schemas import Control, NewDevice
 
 HOUR_S = 3600.0
 HISTORY_S = 4 * 24 * HOUR_S  # so a fault with this start begins when the demo is first opened

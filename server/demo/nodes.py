@@ -16,10 +16,10 @@ from packwatch.server.clock import Clock
 from packwatch.server.demo import preparation
 from packwatch.server.demo.fleet import HISTORY_S, HOUR_S, DemoPack, demo_packs
 from packwatch.server.demo.past import live_past
+from packwatch.server.enrolment import service as enrolment
 from packwatch.server.errors import Conflict
-from packwatch.server.fleet import enrolment
-from packwatch.server.fleet.models import ENROLLED, Device, DeviceStatus
-from packwatch.server.runtime.network import host_and_port
+from packwatch.server.network import host_and_port
+from packwatch.server.registry.models import ENROLLED, Device, DeviceStatus
 
 TICK_S = 0.5
 STRIDE_S = 12 * HOUR_S  # of the past, simulated at a time

@@ -11,9 +11,9 @@ from packwatch.server.access.models import Secret, User
 from packwatch.server.access.roles import Role
 from packwatch.server.broker.base import JOINED
 from packwatch.server.demo.fleet import HISTORY_S, demo_packs
+from packwatch.server.enrolment import service as enrolment
 from packwatch.server.errors import Conflict
-from packwatch.server.fleet import enrolment
-from packwatch.server.fleet.models import Device
+from packwatch.server.registry.models import Device
 
 USER = "demo"
 START = "demo-start"

@@ -14,8 +14,8 @@ from packwatch.firmware_bridge.formats.guess import MAX_PACKS, Survey
 from packwatch.server.broker.base import OUTPUT_ROOT, Broker, BrokerError
 from packwatch.server.broker.probe import Probe
 from packwatch.server.clock import Clock
-from packwatch.server.discovery.models import Sighted
-from packwatch.server.fleet.models import ENROLLED, Device
+from packwatch.server.discovery.models import SeenPack
+from packwatch.server.registry.models import ENROLLED, Device
 from packwatch.server.store.database import Lock
 from packwatch.server.store.leadership import leading
 
@@ -27,7 +27,7 @@ MAX_PAYLOAD_BYTES = 256 * 1024  # larger ones are camera images and the like
 log = logging.getLogger(__name__)
 
 
-class Lookout:
+class DiscoveryListener:
     """What discovery does with messages, apart from the broker that brings them."""
 
     def __init__(self, broker: str = "") -> None:
@@ -52,17 +52,20 @@ class Lookout:
             single = Device.format.in_([name for name, entry in FORMATS.items() if not entry.told_apart_by])
             prefixes = select(Device.topic_prefix).where(ENROLLED, single, Device.broker.is_(None))
             self._revision, self._enrolled = revision, set(session.scalars(prefixes))
-        session.execute(delete(Sighted).where(Sighted.found_at < now - FORGOTTEN_AFTER))
+        session.execute(delete(SeenPack).where(SeenPack.found_at < now - FORGOTTEN_AFTER))
         news, self._news = self._news, {}
         if not news:
             return
         rows = [(*key, self._broker, cells, now, now if live else None) for key, (cells, live) in news.items()]
-        new, key = insert(Sighted).values(rows), (Sighted.topic_prefix, Sighted.format, Sighted.pack, Sighted.broker)
+        new, key = (
+            insert(SeenPack).values(rows),
+            (SeenPack.topic_prefix, SeenPack.format, SeenPack.pack, SeenPack.broker),
+        )
         # A round of cells may be cut by a restart, and retained copies say nothing of when, so neither figure falls.
         changes = {name: func.greatest(new.table.c[name], new.excluded[name]) for name in ("cells", "last_seen_at")}
         session.execute(new.on_conflict_do_update(index_elements=key, set_=changes | {"found_at": now}))
-        surplus = select(*key).order_by(Sighted.last_seen_at.desc().nulls_last()).offset(MAX_PACKS)
-        session.execute(delete(Sighted).where(tuple_(*key).in_(surplus)))
+        surplus = select(*key).order_by(SeenPack.last_seen_at.desc().nulls_last()).offset(MAX_PACKS)
+        session.execute(delete(SeenPack).where(tuple_(*key).in_(surplus)))
 
     def _is_enrolled(self, topic: str) -> bool:
         """Spares parsing the traffic of nodes that can have no further pack, and what the server sends to them."""
@@ -71,14 +74,14 @@ class Lookout:
         return bool(topic)
 
 
-def watch(
+def listen(
     engine: Engine, broker: Broker, stop: threading.Event, clock: Clock, save_every_s: float = SAVE_EVERY_S
 ) -> None:
     """Returns at once if another worker does it, and when the broker goes; call it again every `LOOK_EVERY_S`."""
-    lookout = Lookout()
+    listener = DiscoveryListener()
 
     def hear(message: MQTTMessage) -> None:
-        lookout.see(message.topic, bytes(message.payload), retained=message.retain)
+        listener.see(message.topic, bytes(message.payload), retained=message.retain)
 
     with leading(engine, Lock.DISCOVERY) as still_leading:
         if not still_leading():
@@ -91,7 +94,7 @@ def watch(
                     stop.wait()
                 while not stop.is_set() and still_leading():
                     with Session(engine) as session, session.begin():
-                        lookout.save(session, clock())
+                        listener.save(session, clock())
                     probe.idle(save_every_s)
         except BrokerError as error:
             log.debug("cannot look for packs for now: %s", error)  # ingest reports the outage

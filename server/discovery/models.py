@@ -7,7 +7,7 @@ from sqlalchemy.orm import Mapped, mapped_column
 from packwatch.server.store.database import Model
 
 
-class Sighted(Model):
+class SeenPack(Model):
     __tablename__ = "sightings"
 
     topic_prefix: Mapped[str] = mapped_column(primary_key=True)

@@ -13,14 +13,15 @@ from packwatch.firmware_bridge.formats.victron import SERIAL_TOPICS, keep_alive_
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
 from packwatch.server.broker.base import JOINED
-from packwatch.server.discovery.job import Lookout
-from packwatch.server.discovery.models import Sighted
+from packwatch.server.discovery.job import DiscoveryListener
+from packwatch.server.discovery.listening import Listening, account_of, listening
+from packwatch.server.discovery.models import SeenPack
+from packwatch.server.enrolment import service as enrolment
+from packwatch.server.enrolment.schemas import EnrolledDevice
 from packwatch.server.errors import Invalid, NotFound
-from packwatch.server.fleet import enrolment
-from packwatch.server.fleet.models import ENROLLED, Device, FormatHint, find_device
-from packwatch.server.fleet.schemas import CapacityAh, Cells, Chemistry, DeviceId, EnrolledDevice, NewDevice
+from packwatch.server.registry.models import ENROLLED, Device, FormatHint, find_device
+from packwatch.server.registry.schemas import CapacityAh, Cells, Chemistry, DeviceId, NewDevice
 from packwatch.server.schema import Input, Label, Output, Page, Paging, checked, page_of
-from packwatch.server.sources.listening import Listening, account_of, listening
 
 ID_STEM_LENGTH = 28  # with a number after it, an id still fits the firmware that has least room
 MAX_GX_DEVICES = 16
@@ -74,7 +75,7 @@ class Search(Listening):
 
 
 class Waiting(NamedTuple):
-    row: Sighted
+    row: SeenPack
     node: str | None
     is_one_of_several: bool
 
@@ -98,10 +99,10 @@ def look_for_packs(call: Call, search: Search) -> Page[DiscoveredPack]:
         raise Invalid("give either broker or node")
     node = find_device(call.session, search.node) if search.node else None
     broker = node.broker if node else search.broker
-    lookout, serials = Lookout(broker or ""), set[str]()
+    listener, serials = DiscoveryListener(broker or ""), set[str]()
 
     def hear(topic: str, payload: bytes, retained: bool) -> None:
-        lookout.see(topic, payload, retained=retained)
+        listener.see(topic, payload, retained=retained)
         if _SERIAL.fullmatch(topic) and topic not in serials and len(serials) < MAX_GX_DEVICES:
             serials.add(topic)
             due.append(keep_alive_topic(topic))
@@ -113,7 +114,7 @@ def look_for_packs(call: Call, search: Search) -> Page[DiscoveredPack]:
             while due:
                 probe.client.publish(due.pop())
             probe.idle(search.seconds / steps)
-    lookout.save(call.session, call.now)
+    listener.save(call.session, call.now)
     return list_discovered(call, Paging())
 
 
@@ -137,8 +138,8 @@ def enrol_discovered(call: Call, adoption: Adoption) -> EnrolledDevice:
 
 
 def _waiting(call: Call) -> list[Waiting]:
-    places: dict[tuple[str, str], list[Sighted]] = defaultdict(list)
-    for row in call.session.scalars(select(Sighted).where(Sighted.format.in_(FORMATS))):
+    places: dict[tuple[str, str], list[SeenPack]] = defaultdict(list)
+    for row in call.session.scalars(select(SeenPack).where(SeenPack.format.in_(FORMATS))):
         places[row.broker, row.topic_prefix].append(row)
     enrolled: dict[tuple[str, str], list[tuple[Device, str]]] = defaultdict(list)
     statement = select(Device, FormatHint.hint).outerjoin(FormatHint, FormatHint.device == Device.pk)
@@ -155,7 +156,7 @@ def _waiting(call: Call) -> list[Waiting]:
     return sorted(waiting, key=lambda each: each.key)
 
 
-def _not_enrolled(rows: Sequence[Sighted], devices: Sequence[tuple[Device, str]]) -> list[Waiting]:
+def _not_enrolled(rows: Sequence[SeenPack], devices: Sequence[tuple[Device, str]]) -> list[Waiting]:
     """Of what was seen under one prefix. Beside packs with cells, one without is a bank's total or a shunt."""
     rows = [row for row in rows if row.cells or not any(each.cells and each.format == row.format for each in rows)]
     if len(rows) == 1 and any(not (hint or device.format_options) for device, hint in devices):

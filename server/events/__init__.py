@@ -1,1 +1,1 @@
-"""Events in the life of a pack, and the settings that held before each."""
+"""Recording the events in the life of a pack, and undoing what they make untrue."""

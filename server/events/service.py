@@ -6,20 +6,18 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 from sqlalchemy import BigInteger, func, literal, select, tuple_
 
-from packwatch.devices.vetting import MAX_AHEAD_S
+from packwatch.devices.validation import MAX_AHEAD_S
 from packwatch.server.access import audit
 from packwatch.server.access.call import Call
-from packwatch.server.alarms.book import Book
 from packwatch.server.alarms.kinds import Kind
+from packwatch.server.alarms.writer import AlarmWriter
 from packwatch.server.errors import Conflict, Invalid, NotFound
-from packwatch.server.events.kinds import TITLES, EventKind
-from packwatch.server.events.models import ENDED_SETTINGS, PackEvent, Timeline
-from packwatch.server.fleet.corrections import recompute, unlearn
-from packwatch.server.fleet.enrolment import begin_change
-from packwatch.server.fleet.models import Device, find_device
-from packwatch.server.fleet.schemas import CapacityAh, Cells, PackCondition
-from packwatch.server.history.schemas import FIRST, LAST, Moment, Span
-from packwatch.server.schema import MAX_ROW_ID, Input, Label, Output, Page, Paging, page_of
+from packwatch.server.events.corrections import recompute, unlearn
+from packwatch.server.registry.event_kinds import TITLES, EventKind
+from packwatch.server.registry.events import ENDED_SETTINGS, PackEvent, Timeline
+from packwatch.server.registry.models import Device, begin_change, find_device
+from packwatch.server.registry.schemas import CapacityAh, Cells, PackCondition
+from packwatch.server.schema import FIRST, LAST, MAX_ROW_ID, Input, Label, Moment, Output, Page, Paging, Span, page_of
 from packwatch.server.store.database import driver
 
 MAX_EVENTS = 1000  # of one device
@@ -183,8 +181,8 @@ def _recompute(call: Call, device: Device, event: PackEvent) -> None:
 
 def _end_learned_alarms(call: Call, device: Device, at: datetime) -> None:
     """They were about the old pack. The saved timers hold its figures too."""
-    connection, book = driver(call.session), Book(call.now)
+    connection, alarm_writer = driver(call.session), AlarmWriter(call.now)
     connection.execute("DELETE FROM alarm_timers WHERE device = %s", (device.pk,))
     for kind in LEARNED_ALARMS:
-        book.ends(device.pk, (kind, ""), at)
-    book.write(connection)
+        alarm_writer.ends(device.pk, (kind, ""), at)
+    alarm_writer.write(connection)

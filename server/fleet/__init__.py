@@ -1,1 +1,1 @@
-"""The enrolled devices, their settings and their present state."""
+"""The devices as callers see them, one by one, by site and as a whole."""

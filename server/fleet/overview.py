@@ -15,8 +15,8 @@ from packwatch.server.alarms.kinds import Kind, Severity
 from packwatch.server.alarms.models import OPEN, Alarm
 from packwatch.server.clock import from_unix
 from packwatch.server.estimation.rollup import CHANNELS, WIDTHS_S
-from packwatch.server.fleet.fittings import mean_cell_v
-from packwatch.server.fleet.models import (
+from packwatch.server.registry.equipment import mean_cell_v
+from packwatch.server.registry.models import (
     ENROLLED,
     Device,
     DeviceReport,
@@ -24,9 +24,9 @@ from packwatch.server.fleet.models import (
     MessageProblem,
     is_online,
     stale_from,
+    with_state,
 )
-from packwatch.server.fleet.shunts import is_shunt
-from packwatch.server.fleet.views import with_state
+from packwatch.server.registry.shunts import is_shunt
 from packwatch.server.schema import Input, Label, Output
 from packwatch.server.store.database import driver
 

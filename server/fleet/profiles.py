@@ -6,7 +6,7 @@ from packwatch.devices.presets import CHEMISTRIES, preset
 from packwatch.devices.profile import Profile
 from packwatch.server.access.call import Call
 from packwatch.server.errors import NotFound
-from packwatch.server.fleet.models import ENROLLED, Device
+from packwatch.server.registry.models import ENROLLED, Device
 from packwatch.server.schema import Output, Page, Paging, page_of
 
 

@@ -6,10 +6,10 @@ from sqlalchemy import func, select
 
 from packwatch.server.access.call import Call
 from packwatch.server.errors import NotFound
-from packwatch.server.fleet.models import ENROLLED, Device, DeviceStatus
-from packwatch.server.fleet.shunts import is_shunt
 from packwatch.server.history.schemas import BinnedSpan
 from packwatch.server.history.together import MAX_PACKS, JointChart, joint_chart
+from packwatch.server.registry.models import ENROLLED, Device, DeviceStatus
+from packwatch.server.registry.shunts import is_shunt
 from packwatch.server.schema import Label, Output, Page, Paging, page_of
 
 

@@ -3,26 +3,25 @@
 from datetime import datetime, timedelta
 from typing import Any
 
-from sqlalchemy import Select, delete, select
+from sqlalchemy import delete, select
 
 from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
-from packwatch.server.banks.models import Bank, BankPack
-from packwatch.server.fleet.models import (
+from packwatch.server.fleet.schemas import DeviceDetail, DeviceQuery, DeviceView, ProblemView
+from packwatch.server.history.lists import latest_readings
+from packwatch.server.history.schemas import ReadingView
+from packwatch.server.registry.banks import Bank, BankPack
+from packwatch.server.registry.models import (
     ENROLLED,
-    Announcement,
     ClockSkew,
     Device,
     DeviceReport,
     DeviceStatus,
     MessageProblem,
     find_device,
-    is_online,
+    with_state,
 )
-from packwatch.server.fleet.schemas import DeviceDetail, DeviceQuery, DeviceView, ProblemView
-from packwatch.server.history.lists import latest_readings
-from packwatch.server.history.schemas import ReadingView
 from packwatch.server.schema import Page, page_of
 from packwatch.server.store import work
 from packwatch.server.store.database import among, driver
@@ -41,17 +40,6 @@ FROM_STATUS = {
     "soh_pct": "soh_pct",
     "learned_capacity_ah": "capacity_ah",
 }
-
-
-def with_state(now: datetime) -> Select[Device, DeviceStatus, bool]:
-    """The enrolled devices, each with its status (None before its first reading) and whether it is online."""
-    return (
-        select(Device, DeviceStatus, is_online(now).label("online"))
-        .select_from(Device)
-        .outerjoin(DeviceStatus, DeviceStatus.device == Device.pk)
-        .outerjoin(Announcement, Announcement.device == Device.pk)
-        .where(ENROLLED)
-    )
 
 
 def view_of(

@@ -15,11 +15,11 @@ from packwatch.server.access.call import Call
 from packwatch.server.clock import from_unix
 from packwatch.server.estimation.method import OUTPUTS
 from packwatch.server.estimation.rollup import CHANNELS, WIDTHS_S, samples
-from packwatch.server.events.models import Timeline
-from packwatch.server.fleet.fittings import layout_of
-from packwatch.server.fleet.models import Device, DeviceStatus, find_device
-from packwatch.server.fleet.shunts import shunts_of
 from packwatch.server.history.schemas import Band, BinnedSpan, Chart, ChartQuery
+from packwatch.server.registry.equipment import layout_of
+from packwatch.server.registry.events import Timeline
+from packwatch.server.registry.models import Device, DeviceStatus, find_device
+from packwatch.server.registry.shunts import shunts_of
 from packwatch.server.store import columns
 from packwatch.server.store.database import Driver, driver
 

@@ -12,19 +12,11 @@ from packwatch.devices.calibration import AS_REPORTED, Calibration
 from packwatch.devices.reading import Flag
 from packwatch.server.access.call import Call
 from packwatch.server.errors import Conflict
-from packwatch.server.events.models import Timeline
-from packwatch.server.fleet.models import Device, DeviceStatus, find_device
-from packwatch.server.fleet.shunts import shunts_of
-from packwatch.server.history.schemas import (
-    FIRST,
-    LAST,
-    EstimateQuery,
-    EstimateView,
-    ReadingQuery,
-    ReadingView,
-    RelaysView,
-)
-from packwatch.server.schema import Page, page_of
+from packwatch.server.history.schemas import EstimateQuery, EstimateView, ReadingQuery, ReadingView, RelaysView
+from packwatch.server.registry.events import Timeline
+from packwatch.server.registry.models import Device, DeviceStatus, find_device
+from packwatch.server.registry.shunts import shunts_of
+from packwatch.server.schema import FIRST, LAST, Page, page_of
 from packwatch.server.store.database import driver
 from packwatch.server.store.readings import NO_NUMBER
 from packwatch.server.store.shunts import join

@@ -1,44 +1,15 @@
 """What callers may ask about a device's past, and the shapes of the answers."""
 
-import re
-from datetime import UTC, datetime
-from typing import Annotated, Self
+from datetime import datetime
+from typing import Annotated
 
-from pydantic import AfterValidator, AwareDatetime, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
-from packwatch.server.schema import Input, Label, Output, Paging
-
-FIRST = datetime(1970, 1, 1, tzinfo=UTC)
-LAST = datetime(2200, 1, 1, tzinfo=UTC)
-
-
-def _with_plus(value: object) -> object:
-    """In an address, the + of an offset arrives as a space unless it was escaped."""
-    return re.sub(r"(:\d\d(?:\.\d+)?) (\d\d:\d\d)$", r"\1+\2", value) if isinstance(value, str) else value
+from packwatch.server.schema import Label, Output, Paging, Span
 
 
 def _known(value: object) -> object:
     return value if value == value else None
-
-
-Moment = Annotated[
-    AwareDatetime,
-    BeforeValidator(_with_plus),
-    AfterValidator(lambda moment: min(max(moment, FIRST), LAST).astimezone(UTC)),
-]
-
-
-class Span(Input):
-    start: Moment | None = None
-    """RFC 3339, with a zone; included."""
-    end: Moment | None = None
-    """Included."""
-
-    @model_validator(mode="after")
-    def _in_order(self) -> Self:
-        if self.start and self.end and self.start > self.end:
-            raise ValueError("start is after end")
-        return self
 
 
 class ReadingFilter(Span):

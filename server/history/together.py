@@ -9,10 +9,10 @@ from sqlalchemy import func, select
 from packwatch.devices.series import Floats
 from packwatch.server.access.call import Call
 from packwatch.server.estimation.rollup import CHANNELS
-from packwatch.server.fleet.models import Device, DeviceStatus
 from packwatch.server.history import charts
 from packwatch.server.history.charts import MAX_RAW_ROWS, Rows
 from packwatch.server.history.schemas import BinnedSpan
+from packwatch.server.registry.models import Device, DeviceStatus
 from packwatch.server.schema import Output
 
 MAX_PACKS = 64

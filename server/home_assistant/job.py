@@ -14,7 +14,7 @@ from packwatch.server.clock import Clock
 from packwatch.server.home_assistant.messages import OFFLINE, ONLINE, STATUS_TOPIC
 from packwatch.server.home_assistant.models import Announced, home_assistant_choice
 from packwatch.server.home_assistant.publisher import Publisher
-from packwatch.server.sources.models import OtherBroker, find_broker
+from packwatch.server.registry.brokers import OtherBroker, find_broker
 from packwatch.server.store.database import Lock
 from packwatch.server.store.leadership import leading
 
@@ -37,13 +37,15 @@ def publish(
     with leading(engine, Lock.HOME_ASSISTANT) as still_leading:
         if still_leading():
             try:
-                _Link(engine, broker, other).run(lambda: not stop.is_set() and still_leading(), clock, step_every_s)
+                _Connection(engine, broker, other).run(
+                    lambda: not stop.is_set() and still_leading(), clock, step_every_s
+                )
             except BrokerError as error:
                 log.warning("cannot publish for Home Assistant for now: %s", error)
                 stop.wait(RETRY_S)
 
 
-class _Link:
+class _Connection:
     """One connection. The next starts from nothing, since the broker may have lost what it retained."""
 
     def __init__(self, engine: Engine, own: Broker, other: OtherBroker | None = None) -> None:

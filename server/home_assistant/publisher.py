@@ -9,13 +9,13 @@ from sqlalchemy.orm import Session
 
 from packwatch.server.alarms.kinds import Severity
 from packwatch.server.alarms.models import OPEN, Alarm
-from packwatch.server.banks.models import Bank
 from packwatch.server.banks.schemas import BankView
 from packwatch.server.banks.views import view_of
-from packwatch.server.fleet.models import ENROLLED, Announcement, Device, DeviceStatus, is_online, stale_from
 from packwatch.server.home_assistant import messages
 from packwatch.server.home_assistant.messages import BANK, Alarms, Pack
 from packwatch.server.home_assistant.models import Announced, Choice, home_assistant_choice
+from packwatch.server.registry.banks import Bank
+from packwatch.server.registry.models import ENROLLED, Announcement, Device, DeviceStatus, is_online, stale_from
 from packwatch.server.store.database import among
 
 DEVICES_PER_STEP = 200  # each costs two messages at most

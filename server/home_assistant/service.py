@@ -11,13 +11,13 @@ from packwatch.server.access.roles import Role
 from packwatch.server.broker.base import DISCOVERY_ROOT, HOME_ASSISTANT_USER, JOINED
 from packwatch.server.broker.keys import hash_key, new_key
 from packwatch.server.errors import Conflict
-from packwatch.server.fleet.schemas import DeviceId
 from packwatch.server.home_assistant.models import Announced, Choice, home_assistant_choice
-from packwatch.server.runtime.network import EVERY_ADDRESS
+from packwatch.server.network import EVERY_ADDRESS
+from packwatch.server.registry.brokers import find_broker
+from packwatch.server.registry.schemas import DeviceId
 from packwatch.server.schema import Input, Output
-from packwatch.server.sources.models import find_broker
 from packwatch.server.store.database import Lock, driver, lock_until_commit
-from packwatch.server.store.news import News, tell
+from packwatch.server.store.notify import Channel, notify
 
 AUDIT_TARGET = "home-assistant"
 
@@ -81,7 +81,7 @@ def change_home_assistant(call: Call, change: HomeAssistantChange) -> HomeAssist
         for name, value in changed.items():
             setattr(choice, name, value)
         audit.record(call, "home_assistant.change", AUDIT_TARGET, **changed)
-        tell(driver(call.session), News.CHORES)
+        notify(driver(call.session), Channel.TASKS)
     return get_home_assistant(call)
 
 

@@ -10,7 +10,7 @@ from packwatch.firmware_bridge.formats import FORMATS
 from packwatch.firmware_bridge.formats.base import MAX_PREFIX_LEVELS, Request, Wiring
 from packwatch.firmware_bridge.formats.decoder import Decoder
 from packwatch.server.ingest.exports import SENSORS, Sensors
-from packwatch.server.ingest.overflow import Allowance
+from packwatch.server.ingest.overflow import RateLimit
 from packwatch.server.ingest.subscriptions import Breadth, Filters, Trees
 from packwatch.server.store.database import Driver
 
@@ -46,7 +46,7 @@ class Node:
     login: str = ""  # empty on another broker
     siblings: list[dict[str, Any]] | None = None  # the options of the other packs in its place; None until it is built
     decoder: Decoder | None = None  # None for the native format
-    allowance: Allowance = field(default_factory=Allowance)
+    rate_limit: RateLimit = field(default_factory=RateLimit)
     has_read: bool = False
     redelivered: bool = False  # some message of the reading under way was
     retired: bool = False  # removed, or replaced by one with other topics or options
@@ -116,7 +116,7 @@ class Directory:
         return [], ""
 
     def filters(self, *, shared: bool = False) -> Filters:
-        """What seat 0 subscribes to."""
+        """What session 0 subscribes to."""
         return self._trees.filters(shared=shared) if shared or self._joined else self._breadth.filters()
 
     def trees_on(self, broker: str) -> frozenset[str]:

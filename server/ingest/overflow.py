@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from packwatch.server.ingest.intake import Message
+from packwatch.server.ingest.message_queue import Message
 from packwatch.server.store.database import Driver, execute_each
 from packwatch.server.store.readings import COLUMNS, Row
 
@@ -30,7 +30,7 @@ _decode = msgspec.msgpack.Decoder(list[Message]).decode
 
 
 @dataclass(slots=True)
-class Allowance:
+class RateLimit:
     """One node's token bucket, and what it has had held back since it last kept within it."""
 
     at_s: float = 0.0

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import msgspec
 
-from packwatch.devices.vetting import MAX_NUMBER
+from packwatch.devices.validation import MAX_NUMBER
 from packwatch.server.ingest.directory import Node
 from packwatch.server.store.database import Driver, numbers
 

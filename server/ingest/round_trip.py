@@ -7,7 +7,8 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 
-from packwatch.server.broker.base import JOINED, SERVER_USER, Broker, BrokerError
+from packwatch.server.broker.base import JOINED, Broker, BrokerError
+from packwatch.server.broker.client import SERVER_USER
 from packwatch.server.broker.probe import POLL_S, Probe
 from packwatch.server.store.heartbeats import BEHIND, STARTING
 

@@ -13,21 +13,21 @@ from sqlalchemy.orm import Session
 from packwatch.server.broker.base import JOINED, BrokerError
 from packwatch.server.broker.nats.cluster import NatsCluster
 from packwatch.server.clock import Clock, system_clock
-from packwatch.server.fleet.enrolment import restore_logins
-from packwatch.server.health.watcher import Watcher
-from packwatch.server.ingest import unheard
-from packwatch.server.ingest.intake import MAX_BATCH_MESSAGES, Intake, Message
-from packwatch.server.ingest.other_links import OtherLinks
+from packwatch.server.enrolment.service import restore_logins
+from packwatch.server.ingest import silent_nodes
+from packwatch.server.ingest.broker_sessions import BrokerSessions
+from packwatch.server.ingest.cluster_sessions import ClusterSessions
+from packwatch.server.ingest.message_queue import MAX_BATCH_MESSAGES, Message, MessageQueue
+from packwatch.server.ingest.other_brokers import OtherBrokerClients
 from packwatch.server.ingest.round_trip import RoundTrip
-from packwatch.server.ingest.seats import Seats
-from packwatch.server.ingest.shares import Shares
 from packwatch.server.ingest.storing import Ingest
+from packwatch.server.monitoring.heartbeat_url import HeartbeatCaller
 from packwatch.server.runtime.endpoints import Endpoints
 from packwatch.server.runtime.roles import when_set
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import DATABASE_ERRORS, Driver, connect, describe, lacks_standby, open_engine
-from packwatch.server.store.heartbeats import CANNOT_STORE, LISTENING_SINCE, SETTING_ASIDE, Pulse
-from packwatch.server.store.news import Listener, News
+from packwatch.server.store.heartbeats import CANNOT_STORE, LISTENING_SINCE, SETTING_ASIDE, HeartbeatSender
+from packwatch.server.store.notify import Channel, Listener
 
 BATCH_WAIT_S = 0.1
 IDLE_WAIT_S = 1.0
@@ -52,12 +52,12 @@ def _serve(settings: Settings, endpoints: Endpoints, stop: threading.Event, cloc
     loop = _Loop(endpoints, stop, clock)
     for round_trip in loop.round_trips:
         threading.Thread(target=round_trip.keep_sending, args=(stop,), daemon=True).start()
-    threading.Thread(target=unheard.keep_explaining, args=(endpoints, stop, clock), daemon=True).start()
-    when_set(stop, loop.intake.ring)
+    threading.Thread(target=silent_nodes.keep_explaining, args=(endpoints, stop, clock), daemon=True).start()
+    when_set(stop, loop.queue.wake)
     if settings.heartbeat_url:
-        watcher = Watcher(settings.heartbeat_url, open_engine(endpoints.database_url))
+        caller = HeartbeatCaller(settings.heartbeat_url, open_engine(endpoints.database_url))
         arguments = (settings.heartbeat_every_s, stop, clock)
-        threading.Thread(target=watcher.keep_calling, args=arguments, daemon=True).start()
+        threading.Thread(target=caller.keep_calling, args=arguments, daemon=True).start()
     try:
         while not stop.is_set():
             try:
@@ -71,17 +71,17 @@ def _serve(settings: Settings, endpoints: Endpoints, stop: threading.Event, cloc
                 stop.wait(RETRY_S)
     finally:
         loop.others.close()
-        loop.seats.close()
+        loop.sessions.close()
 
 
 class _Loop:
     def __init__(self, endpoints: Endpoints, stop: threading.Event, clock: Clock) -> None:
         self._joined = endpoints.broker.kind == JOINED
         self._stop, self._clock = stop, clock
-        self.intake = Intake(STOCK_IN_FLIGHT_MESSAGES if self._joined else MAX_BATCH_MESSAGES)
+        self.queue = MessageQueue(STOCK_IN_FLIGHT_MESSAGES if self._joined else MAX_BATCH_MESSAGES)
         parts = len(endpoints.broker.accounts)
-        self.seats = (Shares if parts > 1 else Seats)(endpoints.broker, self.intake, clock)
-        self.others = OtherLinks(endpoints.broker, self.intake, clock, self.seats.publish)
+        self.sessions = (ClusterSessions if parts > 1 else BrokerSessions)(endpoints.broker, self.queue, clock)
+        self.others = OtherBrokerClients(endpoints.broker, self.queue, clock, self.sessions.publish)
         self._ingest = Ingest(joined=self._joined)
         self._pending: list[Message] = []  # taken in, and kept across a database outage
         self._may_gather = True  # unless it has just waited, and no message came
@@ -97,11 +97,11 @@ class _Loop:
         if self._schema not in (None, schema):
             self._ingest = Ingest(joined=self._joined)
         self._schema = schema
-        self.seats.take_again(connection)
+        self.sessions.lock_again(connection)
         self.others.take_commands(connection)
         self._pause_checks()
-        news = Listener(connection, News.DEVICES)
-        pulse, listening_since, done = Pulse("ingest"), self._clock(), False
+        listener = Listener(connection, Channel.DEVICES)
+        heartbeat, listening_since, done = HeartbeatSender("ingest"), self._clock(), False
         while not done:
             try:
                 done = self._step(connection)
@@ -109,30 +109,30 @@ class _Loop:
             except psycopg.Error as error:
                 if connection.broken or self._stop.is_set():
                     raise
-                # For instance a full disk. The connection stays, and with it our seats and a way to say why.
+                # For instance a full disk. The connection stays, and with it our sessions and a way to say why.
                 problem = f"{CANNOT_STORE}: {type(error).__name__}"
                 log.warning("%s, so the broker keeps them for now: %s", CANNOT_STORE, describe(error))
                 self._pause_checks()
             if problem or listening_since > self._clock():
                 listening_since = self._clock()
             figures = {
-                "dropped": self.intake.dropped,
+                "dropped": self.queue.dropped,
                 LISTENING_SINCE: listening_since.timestamp(),
                 SETTING_ASIDE: int(time.monotonic() - self._set_aside_s < LATELY_S),
             }
             with suppress(psycopg.errors.DiskFull):
-                pulse.beat(connection, self._clock(), problem, {**self._ingest.totals, **figures})
+                heartbeat.beat(connection, self._clock(), problem, {**self._ingest.totals, **figures})
             if problem and problem.startswith(CANNOT_STORE):
                 self._stop.wait(RETRY_S)
-            is_idle = not (problem or self._stop.is_set()) and self.intake.is_empty and self._ingest.is_idle
-            news.wait(IDLE_WAIT_S if is_idle else 0, self.intake.bell)
-            self._may_gather = not (is_idle and self.intake.is_empty)
+            is_idle = not (problem or self._stop.is_set()) and self.queue.is_empty and self._ingest.is_idle
+            listener.wait(IDLE_WAIT_S if is_idle else 0, self.queue.wakeup)
+            self._may_gather = not (is_idle and self.queue.is_empty)
 
     def _broker_problem(self) -> str | None:
-        if problem := self.seats.problem:
+        if problem := self.sessions.problem:
             self._pause_checks()
             return problem
-        parts = self.seats.parts or [0]
+        parts = self.sessions.parts or [0]
         self._pause_checks(but=parts)
         return next(filter(None, [self.round_trips[part].problem() for part in parts]), None)
 
@@ -143,34 +143,36 @@ class _Loop:
 
     def _step(self, connection: Driver) -> bool:
         """Returns whether it has stopped, with all that it took in stored."""
-        ingest, intake, clock = self._ingest, self.intake, self._clock
+        ingest, queue, clock = self._ingest, self.queue, self._clock
         if self._stop.is_set():
-            intake.close()
+            queue.close()
         asked_s = clock().timestamp()
         if not self._pending and not ingest.is_retrying:
-            gathers = self._may_gather and not (intake.closed or ingest.has_overflow)
-            self._pending = intake.take(BATCH_WAIT_S if gathers else 0)
+            gathers = self._may_gather and not (queue.closed or ingest.has_overflow)
+            self._pending = queue.take(BATCH_WAIT_S if gathers else 0)
         # Behind a backlog, it is the time of arrival that shows a node to have fallen quiet, and not the clock.
         until_s = self._pending[-1].arrived_s if self._pending else asked_s
-        self.seats.acknowledge(ingest.store(connection, self._pending, clock(), until_s))
+        self.sessions.acknowledge(ingest.store(connection, self._pending, clock(), until_s))
         for round_trip in self.round_trips:
-            round_trip.note(ingest.round_trips, is_busy=intake.has_full_batch())
+            round_trip.note(ingest.round_trips, is_busy=queue.has_full_batch())
         taken, self._pending = len(self._pending), []
-        done = intake.closed and not taken
+        done = queue.closed and not taken
         if done:
-            self.seats.acknowledge(ingest.finish(connection, clock()))
+            self.sessions.acknowledge(ingest.finish(connection, clock()))
         elif ingest.has_overflow and (
-            not intake.has_full_batch() or time.monotonic() > self._caught_up_s + OVERFLOW_EVERY_S
+            not queue.has_full_batch() or time.monotonic() > self._caught_up_s + OVERFLOW_EVERY_S
         ):
             set_aside = ingest.totals["set_aside"]
             ingest.catch_up(connection, clock())
             self._caught_up_s = time.monotonic()
             if ingest.totals["set_aside"] > set_aside:
                 self._set_aside_s = self._caught_up_s
-        self.seats.tend(connection, ingest)
-        self.others.tend(connection, ingest.directory, parts=self.seats.parts, is_connected=not self.seats.problem)
+        self.sessions.maintain(connection, ingest)
+        self.others.maintain(
+            connection, ingest.directory, parts=self.sessions.parts, is_connected=not self.sessions.problem
+        )
         for topic, payload in ingest.receipts.due(connection, clock()):
-            self.seats.publish(topic, payload)
+            self.sessions.publish(topic, payload)
         return done
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import msgspec
 
 from packwatch.devices.reading import Flag, Reading
-from packwatch.devices.vetting import Doubt, vet
+from packwatch.devices.validation import Doubt, validate
 from packwatch.firmware_bridge import native
 from packwatch.firmware_bridge.formats.decoder import UNRECOGNISED, Decoder, Hint, Sample, Status, Trouble
 from packwatch.server.broker.base import HOME_ASSISTANT_TREES
 from packwatch.server.ingest.directory import Directory, Node
-from packwatch.server.ingest.intake import OVERHEAD_BYTES, Message
+from packwatch.server.ingest.message_queue import OVERHEAD_BYTES, Message
 from packwatch.server.ingest.overflow import READING_BYTES, REFUSED_ROW, ROWS, Overflow, rows_of
 from packwatch.server.ingest.round_trip import TOPIC as ROUND_TRIP
 from packwatch.server.ingest.timing import NodeClocks
@@ -142,7 +142,7 @@ class Sorter:
         for event in decoder.events:
             match event:
                 case Sample(reading, at_s):
-                    if node.allowance.admits(READING_BYTES, at_s, node.pk in self._overflow.held_bytes):
+                    if node.rate_limit.admits(READING_BYTES, at_s, node.pk in self._overflow.held_bytes):
                         self._admit(result, node, [reading], at_s, node.redelivered, {})
                     else:
                         self._hold(
@@ -160,7 +160,7 @@ class Sorter:
     def _sort_native(self, result: Sorted, node: Node, leaf: str, message: Message) -> None:
         if leaf == "telemetry":
             size, is_queueing = len(message.payload) + OVERHEAD_BYTES, node.pk in self._overflow.held_bytes
-            if node.allowance.admits(size, message.arrived_s, is_queueing) or size > MAX_HELD_MESSAGE_BYTES:
+            if node.rate_limit.admits(size, message.arrived_s, is_queueing) or size > MAX_HELD_MESSAGE_BYTES:
                 self._sort_telemetry(result, node, message)
             else:
                 self._hold(result, node, message)
@@ -176,7 +176,7 @@ class Sorter:
             result.note(node, "flood", "the node sends more than can ever be gone through", refused=True)
             return
         result.held.append((node.pk, message))
-        if node.allowance.floods:
+        if node.rate_limit.floods:
             reason = "the node sends far more than its share, so its messages wait until other nodes' are stored"
             result.note(node, "flooding", reason, refused=False)
 
@@ -224,7 +224,7 @@ class Sorter:
         if reading.calibrated and node.sensors:
             node.sensors.uncalibrate(reading, node.cells)
         flags = 0
-        for flag, reason in doubts + vet(reading, stamp_s, node.wrap_a):
+        for flag, reason in doubts + validate(reading, stamp_s, node.wrap_a):
             if not flags & flag and flag is not Flag.NO_TIME:
                 result.note(node, str(flag.name).lower(), reason, refused=False)
             flags |= flag

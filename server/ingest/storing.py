@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from packwatch.server.ingest.directory import Directory, Node
-from packwatch.server.ingest.holding import Holding
-from packwatch.server.ingest.intake import Message
+from packwatch.server.ingest.message_queue import Message
 from packwatch.server.ingest.overflow import Overflow
 from packwatch.server.ingest.receipts import Receipts
 from packwatch.server.ingest.sorting import Sorted, Sorter
 from packwatch.server.ingest.splitting import write_in_parts, write_piece
+from packwatch.server.ingest.unacked import Unacked
 from packwatch.server.store.database import Driver
 
 
@@ -23,7 +23,7 @@ class Ingest:
         self.directory = Directory(joined=joined)
         self._overflow = Overflow()
         self._sorter = Sorter(self.directory, self._overflow)
-        self._holding = Holding()
+        self._unacked = Unacked()
         self._unstored: Sorted | None = None
 
     @property
@@ -51,17 +51,17 @@ class Ingest:
             self._overflow.recount(connection, now.timestamp())
             self.directory.refresh(connection)
             self._sorter.clocks.load(connection)
-            fresh = self._holding.without_repeats(messages)
+            fresh = self._unacked.without_repeats(messages)
             self._unstored = self._sorter.sort(fresh, now.timestamp() if until_s is None else until_s)
             # A user's broker may allow fewer messages in flight than a round has, and would never send the rest.
-            self._holding.add(messages, () if self._joined else self._unstored.senders)
+            self._unacked.add(messages, () if self._joined else self._unstored.senders)
             self.totals.update(messages=len(messages) - len(self._unstored.round_trips))
         return self._commit(connection, self._unstored, now)
 
     def finish(self, connection: Driver, now: datetime) -> list[Message]:
         """Before stopping: commit the readings that are still being assembled."""
         self._unstored = self._sorter.finish()
-        self._holding.add((), ())
+        self._unacked.add((), ())
         return self._commit(connection, self._unstored, now)
 
     def take_over(self, connection: Driver, nodes: Sequence[Node]) -> None:
@@ -81,7 +81,7 @@ class Ingest:
             write_in_parts(connection, batch, now)
         self._unstored, self.round_trips = None, batch.round_trips
         self._count(batch, now)
-        return self._holding.release()
+        return self._unacked.release()
 
     def _count(self, batch: Sorted, now: datetime) -> None:
         self._overflow.add(batch.held)

@@ -58,7 +58,7 @@ class Breadth:
 class Trees:
     """Just the enrolled devices' topics.
 
-    On a user's broker all other traffic would share ingest's short queue, and broad filters would bring seat 0 the
+    On a user's broker all other traffic would share ingest's short queue, and broad filters would bring session 0 the
     telemetry that it shares with other ingests.
     """
 

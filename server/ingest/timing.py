@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from packwatch.devices.reading import Flag, Reading
-from packwatch.devices.vetting import EARLIEST_S, MAX_AHEAD_S, Doubt
+from packwatch.devices.validation import EARLIEST_S, MAX_AHEAD_S, Doubt
 from packwatch.server.clock import JITTER_S, keeps_pace
 from packwatch.server.store.columns import MICROSECOND
 from packwatch.server.store.database import Driver
@@ -39,9 +39,9 @@ class NodeClock:
     _leap_s: tuple[float, float] = (0.0, 0.0)  # the last unusual gap between the times given
 
     def place(self, readings: Sequence[Reading], arrived_s: float, redelivered: bool) -> tuple[float, list[Doubt]]:
-        """Take one message's readings before vetting, and move their times if need be.
+        """Take one message's readings before validation, and move their times if need be.
 
-        Returns the present, against which they are to be vetted, and what to say of each.
+        Returns the present, against which they are to be validated, and what to say of each.
         """
         last, before_s = readings[-1], self.newest_s
         elapsed_s = arrived_s - self._arrived_s

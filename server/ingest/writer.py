@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from packwatch.devices.vetting import MAX_NUMBER
+from packwatch.devices.validation import MAX_NUMBER
 from packwatch.firmware_bridge.formats.decoder import NO_READING, UNRECOGNISED
 from packwatch.server.ingest import overflow
 from packwatch.server.ingest.sorting import Sorted

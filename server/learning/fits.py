@@ -10,11 +10,10 @@ from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
 from packwatch.server.errors import Conflict, NotFound
-from packwatch.server.events.kinds import EventKind
-from packwatch.server.events.models import latest
-from packwatch.server.fleet.enrolment import begin_change
-from packwatch.server.fleet.models import Device, find_device
 from packwatch.server.learning.models import Fit, FitAttempt, FitState
+from packwatch.server.registry.event_kinds import EventKind
+from packwatch.server.registry.events import latest
+from packwatch.server.registry.models import Device, begin_change, find_device
 from packwatch.server.schema import MAX_ROW_ID, Output, Page, Paging, page_of
 from packwatch.server.store import work
 from packwatch.server.store.database import driver

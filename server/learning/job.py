@@ -1,4 +1,4 @@
-"""Refits devices from their own history. The worker runs this module as an errand."""
+"""Refits devices from their own history. The worker runs this module in the background."""
 
 import logging
 from datetime import datetime, timedelta
@@ -11,20 +11,20 @@ from packwatch.devices.errors import PackwatchError
 from packwatch.devices.series import Series
 from packwatch.server.access import audit
 from packwatch.server.access.call import WORKER
+from packwatch.server.background import background_main
 from packwatch.server.clock import Clock
 from packwatch.server.estimation.aekf import REVERSED_CURRENT
 from packwatch.server.estimation.fitting import refitting
 from packwatch.server.estimation.fitting.refitting import Candidate
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.screen import Screen
-from packwatch.server.events.models import fits_count_from
-from packwatch.server.fleet.fittings import heater_a_of, layout_of
-from packwatch.server.fleet.models import Device, DeviceReport, DeviceStatus, next_revision, profile_content
-from packwatch.server.fleet.shunts import shunts_of
 from packwatch.server.learning.fits import profile_in_use
 from packwatch.server.learning.models import Fit, FitAttempt, FitState
 from packwatch.server.learning.schedule import due_devices
-from packwatch.server.runtime.errands import run_errand
+from packwatch.server.registry.equipment import heater_a_of, layout_of
+from packwatch.server.registry.events import fits_count_from
+from packwatch.server.registry.models import Device, DeviceReport, DeviceStatus, next_revision, profile_content
+from packwatch.server.registry.shunts import shunts_of
 from packwatch.server.store import columns, work
 from packwatch.server.store.database import DATABASE_ERRORS, Lock, driver
 
@@ -125,4 +125,4 @@ def _store(session: Session, device: Device, candidate: Candidate, until: dateti
 
 
 if __name__ == "__main__":
-    run_errand("learning", fit_due_devices)
+    background_main("learning", fit_due_devices)

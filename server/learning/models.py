@@ -4,7 +4,8 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy.orm import Mapped, mapped_column
+from sqlalchemy import delete, update
+from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from packwatch.server.store.database import Model
 
@@ -42,3 +43,10 @@ class FitAttempt(Model):
     tried_at: Mapped[datetime | None]
     reading_ts: Mapped[datetime | None]
     note: Mapped[str]
+
+
+def outdate_fits(session: Session, device: int, after: datetime | None) -> None:
+    """Withdraw the fits that were made from readings after that time, and have the worker try anew."""
+    applied = update(Fit).where(Fit.device == device, Fit.state == FitState.APPLIED)
+    session.execute((applied.where(Fit.applies_after > after) if after else applied).values(state=FitState.OUTDATED))
+    session.execute(delete(FitAttempt).where(FitAttempt.device == device))

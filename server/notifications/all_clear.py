@@ -6,11 +6,11 @@ from datetime import timedelta
 from sqlalchemy import exists, select
 from sqlalchemy.orm import Session, aliased
 
-from packwatch.server.alarms.book import FLAPPING
 from packwatch.server.alarms.kinds import Kind
-from packwatch.server.alarms.models import Alarm, RuleBook
+from packwatch.server.alarms.models import Alarm, RuleSet
 from packwatch.server.alarms.rules import Rules
-from packwatch.server.fleet.models import Device, DeviceStatus
+from packwatch.server.alarms.writer import FLAPPING
+from packwatch.server.registry.models import Device, DeviceStatus
 from packwatch.server.store.database import among
 
 # A full or an empty cell leaves its limit as soon as the current stops, and is back when that flows again.
@@ -26,11 +26,11 @@ def waits(session: Session, alarms: Sequence[tuple[Alarm, Device]]) -> dict[int,
         return {}
     found = {}
     if devices := {device.pk for alarm, device in cleared if alarm.kind in VOLTAGES}:
-        rule_book, present = RuleBook(session, devices), select(DeviceStatus).where(among(DeviceStatus.device, devices))
+        rule_set, present = RuleSet(session, devices), select(DeviceStatus).where(among(DeviceStatus.device, devices))
         states = {status.device: status for status in session.scalars(present)}
         for alarm, device in cleared:
             status = states.get(device.pk) if alarm.kind in VOLTAGES else None
-            if status and _is_near_limit(Kind(alarm.kind), rule_book.rules_of(device), status):
+            if status and _is_near_limit(Kind(alarm.kind), rule_set.rules_of(device), status):
                 found[alarm.id] = REBOUND
     before = aliased(Alarm)
     has_returned = (Alarm.returns > 0) | exists().where(

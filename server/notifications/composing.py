@@ -8,13 +8,12 @@ from datetime import datetime, timedelta
 from sqlalchemy import func, select, update
 from sqlalchemy.orm import Session
 
-from packwatch.server.alarms.book import GATHER_SLOWLY, RECENT, SILENCES
 from packwatch.server.alarms.kinds import MEANINGS, Kind, Severity
 from packwatch.server.alarms.models import OPEN, Alarm
-from packwatch.server.fleet.models import Device, DeviceStatus
-from packwatch.server.fleet.views import with_state
+from packwatch.server.alarms.writer import GATHER_SLOWLY, RECENT, SILENCES
 from packwatch.server.notifications import all_clear
 from packwatch.server.notifications.models import Channel, Delivery, Notification
+from packwatch.server.registry.models import Device, DeviceStatus, with_state
 from packwatch.server.store.database import Lock
 
 MAX_LINES = 20

@@ -5,7 +5,7 @@ import re
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
 from packwatch.server.errors import Invalid
 from packwatch.server.notifications.plain import plain
 

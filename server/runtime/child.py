@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import signal
+import socket
 import subprocess
 import threading
 import time
@@ -12,10 +13,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import IO, Any
 
-from packwatch.server.runtime.errors import StartError
+from packwatch.server.errors import StartError
+from packwatch.server.logs import Repeats
 from packwatch.server.runtime.folder import POLL_S, DataFolder, try_lock
-from packwatch.server.runtime.forks import Fork
-from packwatch.server.runtime.logs import Repeats
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +36,40 @@ tries=50
 while [ $tries -gt 0 ]; do sleep 0.1; kill -0 "$1" || exit; tries=$((tries - 1)); done
 kill -s KILL "$1"
 """
+
+
+class Fork:
+    """A process from `forks.py`, with what `Child` needs of a `Popen`."""
+
+    def __init__(self, pid: int, gate: socket.socket) -> None:
+        self.pid, self.gate = pid, gate
+        self.returncode: int | None = None
+
+    def release(self, lock: int) -> None:
+        """Let it run, and hold this lock."""
+        with self.gate:
+            socket.send_fds(self.gate, [b"."], [lock])
+
+    def poll(self) -> int | None:
+        if self.returncode is None:
+            pid, status = os.waitpid(self.pid, os.WNOHANG)
+            self.returncode = os.waitstatus_to_exitcode(status) if pid else None
+        return self.returncode
+
+    def wait(self, timeout: float | None = None) -> int:
+        started_s = time.monotonic()
+        while (status := self.poll()) is None:
+            if timeout is not None and time.monotonic() - started_s > timeout:
+                raise subprocess.TimeoutExpired("packwatch", timeout)
+            time.sleep(POLL_S)
+        return status
+
+    def send_signal(self, number: int) -> None:
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    def kill(self) -> None:
+        self.send_signal(signal.SIGKILL)
 
 
 class Child(ABC):

@@ -12,7 +12,7 @@ from packwatch.server.broker.joined import JoinedBroker
 from packwatch.server.broker.mosquitto import MosquittoBroker
 from packwatch.server.broker.nats.cluster import NatsCluster
 from packwatch.server.broker.nats.embedded import NatsBroker
-from packwatch.server.runtime.errors import StartError
+from packwatch.server.errors import StartError
 from packwatch.server.runtime.folder import POLL_S, Addresses, DataFolder
 from packwatch.server.runtime.nats import embedded_broker
 from packwatch.server.runtime.outside_broker import nats_cluster, outside_broker

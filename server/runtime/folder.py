@@ -14,7 +14,7 @@ from pathlib import Path
 
 from packwatch.server.broker.files import locked, write_private
 from packwatch.server.broker.keys import new_key
-from packwatch.server.runtime.errors import StartError
+from packwatch.server.errors import StartError
 
 PRIVATE = 0o700
 POLL_S = 0.05

@@ -9,55 +9,20 @@ import importlib
 import os
 import signal
 import socket
-import subprocess
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.server.runtime.child import Fork
 from packwatch.server.runtime.roles import Role, run_role
 from packwatch.server.settings import Settings
 
 SHARED_MODULES = (Role.INGEST.module, Role.WORKER.module)  # web uses nearly all that these do
 POLL_S = 0.02
-
-
-class Fork:
-    """Has what `Child` needs of a `Popen`."""
-
-    def __init__(self, pid: int, gate: socket.socket) -> None:
-        self.pid, self.gate = pid, gate
-        self.returncode: int | None = None
-
-    def release(self, lock: int) -> None:
-        """Let it run, and hold this lock."""
-        with self.gate:
-            socket.send_fds(self.gate, [b"."], [lock])
-
-    def poll(self) -> int | None:
-        if self.returncode is None:
-            pid, status = os.waitpid(self.pid, os.WNOHANG)
-            self.returncode = os.waitstatus_to_exitcode(status) if pid else None
-        return self.returncode
-
-    def wait(self, timeout: float | None = None) -> int:
-        started_s = time.monotonic()
-        while (status := self.poll()) is None:
-            if timeout is not None and time.monotonic() - started_s > timeout:
-                raise subprocess.TimeoutExpired("packwatch", timeout)
-            time.sleep(POLL_S)
-        return status
-
-    def send_signal(self, number: int) -> None:
-        if self.poll() is None:
-            os.kill(self.pid, number)
-
-    def kill(self) -> None:
-        self.send_signal(signal.SIGKILL)
 
 
 @contextmanager

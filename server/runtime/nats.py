@@ -6,15 +6,15 @@ import shutil
 from importlib.metadata import distribution
 from pathlib import Path
 
-from packwatch.server.broker.base import IN_FLIGHT_MESSAGES, MAX_MESSAGE_BYTES, SERVER_USER
-from packwatch.server.broker.client import ServerAccount
+from packwatch.server.broker.base import MAX_MESSAGE_BYTES
+from packwatch.server.broker.client import IN_FLIGHT_MESSAGES, SERVER_USER, ServerAccount
 from packwatch.server.broker.files import write_private
 from packwatch.server.broker.nats.callout import Callout
 from packwatch.server.broker.nats.embedded import PORTS_FILES, REFUSED_FILE, NatsBroker, access_to
+from packwatch.server.errors import StartError
+from packwatch.server.network import LOOPBACK, host_and_port, local_address
 from packwatch.server.runtime.child import Child
-from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import DataFolder
-from packwatch.server.runtime.network import LOOPBACK, host_and_port, local_address
 from packwatch.server.runtime.queue_store import QueueStore
 from packwatch.server.runtime.refusals import Refusals
 from packwatch.server.runtime.tls import Certificate

@@ -14,7 +14,7 @@ from packwatch.server.broker.keys import new_key
 from packwatch.server.broker.mosquitto import MosquittoBroker, can_be_managed, is_server_name
 from packwatch.server.broker.nats.cluster import NatsCluster
 from packwatch.server.broker.nats.system import Access
-from packwatch.server.runtime.errors import StartError
+from packwatch.server.errors import StartError
 from packwatch.server.runtime.folder import Addresses
 from packwatch.server.urls import split_hosts
 

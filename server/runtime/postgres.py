@@ -17,12 +17,12 @@ from pathlib import Path
 
 import psycopg
 
+from packwatch.server.errors import StartError
+from packwatch.server.network import LOOPBACK, free_port
 from packwatch.server.runtime import postgres_user
 from packwatch.server.runtime.child import Child
-from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import PRIVATE, DataFolder
 from packwatch.server.runtime.memory import machine_bytes
-from packwatch.server.runtime.network import LOOPBACK, free_port
 
 MAJOR_VERSION = 18
 CLUSTER, UPGRADED = "cluster", "upgraded"

@@ -16,7 +16,7 @@ from typing import Any
 import platformdirs
 
 from packwatch.server.broker.files import locked
-from packwatch.server.runtime.errors import StartError
+from packwatch.server.errors import StartError
 
 # Above what distributions hand out, and within the 65,536 ids that a container has.
 SPARE_IDS = range(65432, 65000, -1)

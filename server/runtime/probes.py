@@ -4,7 +4,7 @@ import http.client
 import json
 
 from packwatch.server.clock import system_clock
-from packwatch.server.runtime.network import host_and_port, local_address
+from packwatch.server.network import host_and_port, local_address
 from packwatch.server.runtime.roles import Role
 from packwatch.server.runtime.tls import certificate_of
 from packwatch.server.settings import Settings
@@ -50,7 +50,7 @@ def role_problem(role: Role, settings: Settings) -> str | None:
     if settings.database_url is None:
         return f"the {role} role is checked through the database; set PACKWATCH_DATABASE_URL"
     # Imported here so that the web role's check starts without SQLAlchemy.
-    from packwatch.server.health.readiness import OK, readiness
+    from packwatch.server.monitoring.readiness import OK, readiness
     from packwatch.server.store.database import open_engine
 
     engine = open_engine(settings.database_url)

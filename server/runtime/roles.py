@@ -8,8 +8,8 @@ from collections.abc import Callable
 from enum import StrEnum
 
 from packwatch.server.clock import system_clock
-from packwatch.server.runtime.logs import set_up_logging
-from packwatch.server.runtime.network import require_free_port
+from packwatch.server.logs import set_up_logging
+from packwatch.server.network import require_free_port
 from packwatch.server.settings import Settings
 
 
@@ -38,11 +38,11 @@ def stop_on_signals() -> threading.Event:
 def when_set(event: threading.Event, action: Callable[[], object]) -> None:
     """For a loop that waits on something else than the event."""
 
-    def watch() -> None:
+    def wait() -> None:
         event.wait()
         action()
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def run_role(role: Role, settings: Settings) -> None:

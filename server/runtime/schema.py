@@ -6,7 +6,7 @@ from importlib.resources import files
 
 import psycopg
 
-from packwatch.server.runtime.errors import StartError
+from packwatch.server.errors import StartError
 
 # Where TimescaleDB can be had, tables may wait to be given to it.
 IS_CURRENT = """

@@ -14,15 +14,15 @@ from packwatch.server.broker.joined import JoinedBroker
 from packwatch.server.broker.mosquitto import MosquittoBroker
 from packwatch.server.broker.nats.cluster import NatsCluster
 from packwatch.server.clock import system_clock
-from packwatch.server.health.readiness import UNKNOWN
-from packwatch.server.runtime.child import Child, stop_together
+from packwatch.server.errors import StartError
+from packwatch.server.logs import set_up_logging
+from packwatch.server.monitoring.readiness import UNKNOWN
+from packwatch.server.network import require_free_port
+from packwatch.server.runtime.child import Child, Fork, stop_together
 from packwatch.server.runtime.endpoints import FOLDER_TIMEOUT_S, Endpoints, addresses_of, prepare_endpoints
-from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import POLL_S, DataFolder, Holder
-from packwatch.server.runtime.forks import Fork, forked_roles
-from packwatch.server.runtime.logs import set_up_logging
+from packwatch.server.runtime.forks import forked_roles
 from packwatch.server.runtime.nats import STORAGE_TIMEOUT_S, EmbeddedNats
-from packwatch.server.runtime.network import require_free_port
 from packwatch.server.runtime.postgres import EmbeddedPostgres
 from packwatch.server.runtime.probes import failed_checks, web_problem
 from packwatch.server.runtime.queue_store import MEMORY
@@ -130,7 +130,7 @@ class _Command(Child):
 
 
 @dataclass
-class _Watch:
+class _Supervised:
     """Restarts one child, ever more slowly while it keeps failing."""
 
     child: Child
@@ -174,15 +174,15 @@ class _Watch:
 def _supervise(
     children: list[Child], settings: Settings, stop: threading.Event, on_ready: Callable[[str], None]
 ) -> None:
-    watches = [_Watch(child, time.monotonic()) for child in children]
+    all_supervised = [_Supervised(child, time.monotonic()) for child in children]
     report_at_s = time.monotonic() + NOT_READY_REPORT_S
-    broker = next((watch for watch in watches if isinstance(watch.child, EmbeddedNats)), None)
+    broker = next((supervised for supervised in all_supervised if isinstance(supervised.child, EmbeddedNats)), None)
     was_ready, ask_at_s = False, time.monotonic() + ASK_EVERY_S
     while not stop.wait(WATCH_INTERVAL_S):
-        for watch in watches:
-            watch.check(time.monotonic())
-            if not was_ready and watch.failures >= MAX_FAILURES_AT_START:
-                raise StartError(f"the {watch.child.name} process keeps failing; the lines above say why")
+        for supervised in all_supervised:
+            supervised.check(time.monotonic())
+            if not was_ready and supervised.failures >= MAX_FAILURES_AT_START:
+                raise StartError(f"the {supervised.child.name} process keeps failing; the lines above say why")
         if broker and time.monotonic() >= ask_at_s:
             broker.hear(failed_checks(settings).get("broker"), time.monotonic())
             ask_at_s = time.monotonic() + ASK_EVERY_S

@@ -10,8 +10,8 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
 
-from packwatch.server.runtime.errors import StartError
-from packwatch.server.runtime.network import host_and_port, is_loopback, local_address
+from packwatch.server.errors import StartError
+from packwatch.server.network import host_and_port, is_loopback, local_address
 from packwatch.server.settings import Settings
 
 MAX_FILE_BYTES = 1024 * 1024

@@ -12,13 +12,13 @@ from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
 from packwatch.server.broker.client import DEFAULT_PORTS, tls_context_for
-from packwatch.server.discovery.models import Sighted
+from packwatch.server.discovery.models import SeenPack
 from packwatch.server.errors import Conflict, Invalid
-from packwatch.server.fleet.models import ENROLLED, Device
-from packwatch.server.fleet.schemas import DeviceId
 from packwatch.server.home_assistant.models import home_assistant_choice
+from packwatch.server.registry.brokers import BrokerState, OtherBroker, find_broker
+from packwatch.server.registry.models import ENROLLED, Device
+from packwatch.server.registry.schemas import DeviceId
 from packwatch.server.schema import Input, Label, Output
-from packwatch.server.sources.models import BrokerState, OtherBroker, find_broker
 from packwatch.server.store.database import Lock, lock_until_commit
 
 MAX_BROKERS = 64
@@ -153,7 +153,7 @@ def remove_broker(call: Call, broker_id: str) -> None:
         raise Conflict(f"the device {user} is read from this broker; move or remove it first")
     if home_assistant_choice(call.session).broker == broker.id:
         raise Conflict("Packwatch publishes for Home Assistant on this broker; choose another there first")
-    call.session.execute(delete(Sighted).where(Sighted.broker == broker.id))
+    call.session.execute(delete(SeenPack).where(SeenPack.broker == broker.id))
     call.session.delete(broker)
     audit.record(call, "broker.remove", broker.id)
 

@@ -7,7 +7,7 @@ import msgspec
 from pydantic import Field, StringConstraints
 
 from packwatch.devices.reading import Flag
-from packwatch.devices.vetting import printable, vet
+from packwatch.devices.validation import printable, validate
 from packwatch.firmware_bridge.formats.base import FormatError
 from packwatch.firmware_bridge.formats.decoder import MAX_LEAF_LENGTH, Sample
 from packwatch.firmware_bridge.formats.mapped.decoder import MappedDecoder
@@ -17,10 +17,10 @@ from packwatch.firmware_bridge.formats.mapped.proposal import propose, without_s
 from packwatch.firmware_bridge.formats.payloads import MAX_DOCUMENT_BYTES
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
+from packwatch.server.discovery.listening import Listening, account_of, listening
 from packwatch.server.errors import Invalid
-from packwatch.server.fleet.models import find_device
+from packwatch.server.registry.models import find_device
 from packwatch.server.schema import Input, Output
-from packwatch.server.sources.listening import Listening, account_of, listening
 
 MAX_TOPICS = 1000
 MAX_SAMPLE_BYTES = 128 * 1024
@@ -93,7 +93,7 @@ def preview(call: Call, device_id: str, trial: Trial) -> Preview:
     if not samples:
         return Preview(reading=None, remarks=["These messages give no reading, since no rule finds a voltage in them."])
     reading = samples[-1].reading
-    remarks = [f"{reason}." for flag, reason in vet(reading, now_s) if flag is not Flag.NO_TIME]
+    remarks = [f"{reason}." for flag, reason in validate(reading, now_s) if flag is not Flag.NO_TIME]
     fields = {name: value for name, value in msgspec.to_builtins(reading).items() if name != "ts"}
     return Preview(reading=fields, remarks=remarks + _remarks(fields, options, device.cells))
 

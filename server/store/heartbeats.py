@@ -51,7 +51,7 @@ class Heartbeat:
     figures: dict[str, float]
 
 
-class Pulse:
+class HeartbeatSender:
     """One connection's beats: one in each `BEAT_EVERY`, and one whenever the problem changes."""
 
     def __init__(self, role: str) -> None:

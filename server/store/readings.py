@@ -9,7 +9,7 @@ from packwatch.devices.reading import Flag, Reading
 from packwatch.server.clock import from_unix
 from packwatch.server.store import arrays, staging, timescale
 from packwatch.server.store.database import Driver, Lock
-from packwatch.server.store.news import News
+from packwatch.server.store.notify import Channel
 from packwatch.server.store.work import SHARDS
 
 NO_NUMBER = -1
@@ -106,12 +106,12 @@ STORE = f"""
         SELECT device %% {SHARDS}, array_agg(device), array_agg(from_s), array_agg(until_s), %(arrived_at)s, %(now)s
         FROM spans GROUP BY 1
     )
-    SELECT coalesce(sum(count), 0)::int8, pg_notify('{News.WORK}', '') FROM spans
+    SELECT coalesce(sum(count), 0)::int8, pg_notify('{Channel.WORK}', '') FROM spans
 """
 
 
 def to_row(device: int, reading: Reading, flags: int, redelivered: bool = False) -> Row:
-    """The row for a reading that `devices.vetting` has passed, and which so has a time."""
+    """The row for a reading that `devices.validation` has passed, and which so has a time."""
     assert reading.ts is not None
     numbered = reading.boot is not None and reading.seq is not None
     relays, cells_v, temps_c = reading.relays, reading.cells_v, reading.temps_c

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from packwatch.server.store.database import Driver
-from packwatch.server.store.news import News, tell
+from packwatch.server.store.notify import Channel, notify
 
 SHARDS = 64  # a device belongs to shard `pk % SHARDS`, and a shard to one worker at a time
 
@@ -38,7 +38,7 @@ def add(connection: Driver, jobs: Mapping[int, Job], due_at: datetime) -> None:
             for shard, devices in shards.items()
         ],
     )
-    tell(connection, News.WORK)
+    notify(connection, Channel.WORK)
 
 
 def take(connection: Driver, shards: Collection[int], now: datetime) -> dict[int, Job]:

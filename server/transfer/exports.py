@@ -11,11 +11,8 @@ from typing import Any
 from packwatch.devices.logs.log import RAW_HEADING
 from packwatch.server.access.call import Call
 from packwatch.server.alarms.service import AlarmFilter, AlarmQuery, AlarmView, list_alarms
-from packwatch.server.fleet.models import find_device
 from packwatch.server.history import lists
 from packwatch.server.history.schemas import (
-    FIRST,
-    LAST,
     EstimateFilter,
     EstimateQuery,
     EstimateView,
@@ -23,7 +20,8 @@ from packwatch.server.history.schemas import (
     ReadingQuery,
     ReadingView,
 )
-from packwatch.server.schema import Page, Paging
+from packwatch.server.registry.models import find_device
+from packwatch.server.schema import FIRST, LAST, Page, Paging
 from packwatch.server.store.database import driver
 
 PAGE_ROWS = 2000

@@ -11,11 +11,11 @@ from sqlalchemy.orm import Session
 from packwatch.devices.calibration import AS_REPORTED
 from packwatch.devices.logs import Log
 from packwatch.devices.series import Floats
-from packwatch.devices.vetting import MAX_AHEAD_S, vet
+from packwatch.devices.validation import MAX_AHEAD_S, validate
 from packwatch.server.clock import from_unix
 from packwatch.server.errors import Invalid
-from packwatch.server.events.models import Timeline
-from packwatch.server.fleet.models import Device
+from packwatch.server.registry.events import Timeline
+from packwatch.server.registry.models import Device
 from packwatch.server.store import readings
 from packwatch.server.store.columns import MICROSECOND
 from packwatch.server.store.database import driver
@@ -46,7 +46,7 @@ class Prepared:
         for reading, time_s in zip(self.log.readings(), self.time_s.tolist(), strict=True):
             flags = 0
             reading.ts = None  # a log may well be older than any node
-            for flag, _ in vet(reading, time_s, self.wrap_a):
+            for flag, _ in validate(reading, time_s, self.wrap_a):
                 flags |= flag
             yield readings.to_row(self.device, reading, int(flags) & ~readings.OUR_TIME)
 

@@ -13,11 +13,10 @@ from packwatch.server.access import audit
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
 from packwatch.server.errors import Conflict, Invalid, NotFound
-from packwatch.server.fleet.models import Device, find_device
-from packwatch.server.history.schemas import Moment
-from packwatch.server.schema import MAX_ROW_ID, Input, Label, Output, Page, Paging, page_of
+from packwatch.server.registry.models import Device, find_device
+from packwatch.server.schema import MAX_ROW_ID, Input, Label, Moment, Output, Page, Paging, page_of
 from packwatch.server.store.database import Driver, Model, driver
-from packwatch.server.store.news import News, tell
+from packwatch.server.store.notify import Channel, notify
 
 MAX_UPLOAD_BYTES = 64 * 2**20
 MAX_WAITING = 20
@@ -124,7 +123,7 @@ def start_import(call: Call, device_id: str, content: bytes, options: ImportOpti
     call.session.add(job)
     call.session.flush()
     record_import(call, device, options.file_name)
-    tell(driver(call.session), News.CHORES)
+    notify(driver(call.session), Channel.TASKS)
     return ImportView.model_validate(job)
 
 

@@ -1,4 +1,4 @@
-"""Works through the uploaded logs. The worker runs this module as an errand."""
+"""Works through the uploaded logs. The worker runs this module in the background."""
 
 import io
 import logging
@@ -8,10 +8,10 @@ from sqlalchemy.orm import Session
 
 from packwatch.devices.errors import PackwatchError
 from packwatch.devices.logs import read_log
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
+from packwatch.server.background import background_main
 from packwatch.server.clock import Clock
-from packwatch.server.fleet.models import Device
-from packwatch.server.runtime.errands import run_errand
+from packwatch.server.registry.models import Device
 from packwatch.server.store import readings
 from packwatch.server.store.database import DATABASE_ERRORS, Lock, driver
 from packwatch.server.transfer.history import prepare
@@ -68,4 +68,4 @@ def _store(session: Session, job: Import, clock: Clock) -> None:
 
 
 if __name__ == "__main__":
-    run_errand("import", import_uploads)
+    background_main("import", import_uploads)

@@ -13,9 +13,9 @@ from packwatch.devices.logs import LogError, LogOptions, read_log
 from packwatch.devices.series import Floats
 from packwatch.server.access.call import Call
 from packwatch.server.access.roles import Role
+from packwatch.server.background import NICENESS
 from packwatch.server.errors import Conflict
-from packwatch.server.fleet.models import find_device
-from packwatch.server.runtime.errands import NICENESS
+from packwatch.server.registry.models import find_device
 from packwatch.server.transfer.imports import ImportOptions
 
 POINTS = 150

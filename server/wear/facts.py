@@ -47,7 +47,7 @@ class Point(NamedTuple):
         return cls(time_s, 100 * capacity_ah / rated_ah, 100 * sigma_ah / rated_ah)
 
 
-class Happening(NamedTuple):
+class LifeEvent(NamedTuple):
     time_s: float
     text: str
 
@@ -65,7 +65,7 @@ class Facts:
     days: Sequence[Day]
     replaced_s: float | None = None  # when the present pack took another's place
     measured_elsewhere: Sequence[Point] = ()
-    events: Sequence[Happening] = ()
+    events: Sequence[LifeEvent] = ()
     simulated: bool = False
     recomputing: bool = False
 

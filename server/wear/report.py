@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from packwatch import __version__
 from packwatch.devices.series import Floats, Series
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
 from packwatch.server import figures
 from packwatch.server.clock import from_unix
 from packwatch.server.estimation.aekf import AekfReport

@@ -12,16 +12,15 @@ from packwatch.server.clock import from_unix
 from packwatch.server.estimation.methods import DEFAULT_METHOD
 from packwatch.server.estimation.rollup import CHANNELS, WIDTHS_S
 from packwatch.server.estimation.usage import Day
-from packwatch.server.events.kinds import EventKind
-from packwatch.server.events.models import PackEvent, Timeline
-from packwatch.server.fleet.models import Device, DeviceReport, DeviceStatus, find_device
-from packwatch.server.history.schemas import FIRST, LAST, Span
-from packwatch.server.schema import Input, Page, Paging, page_of
+from packwatch.server.registry.event_kinds import EventKind
+from packwatch.server.registry.events import PackEvent, Timeline
+from packwatch.server.registry.models import Device, DeviceReport, DeviceStatus, find_device
+from packwatch.server.schema import FIRST, LAST, Input, Page, Paging, Span, page_of
 from packwatch.server.store import work
 from packwatch.server.store.database import driver
 from packwatch.server.wear import energy
 from packwatch.server.wear.energy import Energy, Period
-from packwatch.server.wear.facts import Facts, Happening, Measurement, Point
+from packwatch.server.wear.facts import Facts, LifeEvent, Measurement, Point
 from packwatch.server.wear.models import EnergyDay, StoredMeasurement
 from packwatch.server.wear.report import render_report
 from packwatch.server.wear.summary import USUAL_LIMIT_PCT, Health, summarise
@@ -107,7 +106,7 @@ def facts_of(call: Call, device_id: str, *, earlier_packs: bool = False) -> Fact
             for e in events
             if e.capacity_ah and e.capacity_sigma_ah
         ],
-        events=[Happening(event.at.timestamp(), event.text) for event in events],
+        events=[LifeEvent(event.at.timestamp(), event.text) for event in events],
         simulated=device.simulated,
         recomputing=status is not None and work.reaches_back(driver(session), device.pk, status.reading_ts),
     )

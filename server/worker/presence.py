@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from packwatch.server.clock import JITTER_S, keeps_pace
-from packwatch.server.fleet.models import freshness_s
+from packwatch.server.registry.models import freshness_s
 
 # The reporting period rises at once, though by no more than this, so that one outage does not make the node look slow.
 PERIOD_GROWTH, LEAST_GROWN_S = 4.0, 40.0

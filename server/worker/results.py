@@ -16,7 +16,7 @@ from packwatch.server.estimation.usage import Day
 from packwatch.server.store import arrays, staging
 from packwatch.server.store.columns import Batch, copy_into, timestamps
 from packwatch.server.store.database import Driver, execute_each, numbers
-from packwatch.server.worker.roster import Followed
+from packwatch.server.worker.device_cache import CachedDevice
 from packwatch.server.worker.tracker import Tracker
 
 Rows = NDArray[np.intp]
@@ -109,14 +109,14 @@ def _keys(batch: Batch, rows: Rows) -> dict[str, NDArray[Any]]:
     return {"ts": timestamps(time_s[rows]), "seq": batch.seq[rows], "device": batch.device[rows].astype(np.int32)}
 
 
-def write_status(connection: Driver, devices: Sequence[Followed], values: Floats) -> None:
+def write_status(connection: Driver, devices: Sequence[CachedDevice], values: Floats) -> None:
     staging.make_empty(connection, "new_status", NEW_STATUS, len(devices))
     columns: dict[str, NDArray[Any]] = {
-        "device": np.array([followed.setup.pk for followed in devices], np.int32),
-        "reading_s": np.array([followed.newest_s for followed in devices]),
-        "seen_s": np.array([followed.presence.seen_s for followed in devices]),
-        "live_s": np.array([followed.presence.live_s for followed in devices]),
-        "period_s": np.array([followed.presence.period_s for followed in devices], np.float32),
+        "device": np.array([cached.setup.pk for cached in devices], np.int32),
+        "reading_s": np.array([cached.newest_s for cached in devices]),
+        "seen_s": np.array([cached.presence.seen_s for cached in devices]),
+        "live_s": np.array([cached.presence.live_s for cached in devices]),
+        "period_s": np.array([cached.presence.period_s for cached in devices], np.float32),
     }
     copy_into(connection, "new_status", columns | dict(zip(STATUS, values.astype(np.float32).T, strict=True)))
     connection.execute(WRITE_STATUS)

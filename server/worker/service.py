@@ -1,4 +1,4 @@
-"""The worker role: passes in the main thread, and slow chores beside it."""
+"""The worker role: passes in the main thread, and slow tasks beside it."""
 
 import logging
 import socket
@@ -10,6 +10,7 @@ from typing import NamedTuple
 from sqlalchemy import Engine
 from sqlalchemy.orm import Session
 
+from packwatch.server.background import run_in_background
 from packwatch.server.broker.base import JOINED
 from packwatch.server.broker.parts import Downlink
 from packwatch.server.clock import Clock, system_clock
@@ -18,11 +19,10 @@ from packwatch.server.home_assistant import job as home_assistant
 from packwatch.server.learning import schedule
 from packwatch.server.notifications import delivering
 from packwatch.server.runtime.endpoints import Endpoints
-from packwatch.server.runtime.errands import send_on_errand
 from packwatch.server.runtime.roles import when_set
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import DATABASE_ERRORS, Driver, connect, describe, driver, open_engine
-from packwatch.server.store.news import Listener, News
+from packwatch.server.store.notify import Channel, Listener
 from packwatch.server.transfer import imports
 from packwatch.server.worker import housekeeping
 from packwatch.server.worker.warm_up import load_loops
@@ -35,10 +35,10 @@ IMPORTS_EVERY_S = 10.0
 log = logging.getLogger(__name__)
 
 
-class _Wakers(NamedTuple):
+class _Wakeups(NamedTuple):
     stopping: socket.socket  # readable once the worker is to stop
     alarms: threading.Event
-    chores: tuple[threading.Event, ...]
+    tasks: tuple[threading.Event, ...]
 
 
 def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: Clock = system_clock) -> None:
@@ -51,17 +51,17 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: 
             connection.autocommit = True
             housekeeping.tidy(connection, clock(), settings.keep_readings_days)
 
-    def errand(module: str, is_due: Callable[[Driver], object]) -> None:
+    def in_background(module: str, is_due: Callable[[Driver], object]) -> None:
         with Session(engine) as session:
             due = is_due(driver(session))
         if due:
-            send_on_errand(module, endpoints.database_url)
+            run_in_background(module, endpoints.database_url)
 
     def learn() -> None:
-        errand("packwatch.server.learning.job", lambda connection: schedule.due_devices(connection, clock(), 1))
+        in_background("packwatch.server.learning.job", lambda connection: schedule.due_devices(connection, clock(), 1))
 
     def import_uploads() -> None:
-        errand("packwatch.server.transfer.job", imports.any_unfinished)
+        in_background("packwatch.server.transfer.job", imports.any_unfinished)
 
     def notify() -> float:
         return delivering.notify(engine, clock, settings.repeat_critical_every_s)
@@ -70,18 +70,18 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: 
         home_assistant.publish(engine, endpoints.broker, stop, clock)
 
     def look_for_packs() -> None:
-        discovery.watch(engine, endpoints.broker, stop, clock)
+        discovery.listen(engine, endpoints.broker, stop, clock)
 
     if endpoints.broker.kind == JOINED and settings.discovery:
         _beside(look_for_packs, discovery.LOOK_EVERY_S, stop)
     _beside(learn, schedule.LOOK_EVERY_S, stop)
     _beside(tidy, housekeeping.EVERY.total_seconds(), stop)
-    bell, ringer = socket.socketpair()
-    when_set(stop, ringer.close)
-    wakers = _Wakers(
-        bell,
+    wakeup, waker = socket.socketpair()
+    when_set(stop, waker.close)
+    wakeups = _Wakeups(
+        wakeup,
         alarms=_beside(notify, delivering.LOOK_EVERY_S, stop),
-        chores=(
+        tasks=(
             _beside(tell_home_assistant, home_assistant.LOOK_EVERY_S, stop),
             _beside(import_uploads, IMPORTS_EVERY_S, stop),
         ),
@@ -89,21 +89,21 @@ def run(settings: Settings, endpoints: Endpoints, stop: threading.Event, clock: 
     try:
         while not stop.is_set():
             try:
-                _work(engine, downlink, stop, clock, wakers)
+                _work(engine, downlink, stop, clock, wakeups)
             except DATABASE_ERRORS as error:
                 log.warning("a pass failed, and will be done again: %s", describe(error))
                 stop.wait(RETRY_S)
     finally:
-        bell.close()
+        wakeup.close()
         downlink.close()
         engine.dispose()
 
 
-def _work(engine: Engine, downlink: Downlink, stop: threading.Event, clock: Clock, wakers: _Wakers) -> None:
+def _work(engine: Engine, downlink: Downlink, stop: threading.Event, clock: Clock, wakeups: _Wakeups) -> None:
     with engine.connect() as connection:
         try:
             with Session(connection) as session, session.begin():
-                news = Listener(driver(session), News.WORK, News.CHORES)
+                listener = Listener(driver(session), Channel.WORK, Channel.TASKS)
                 # A pass that a crash undoes gets its jobs back and is done again, so it need not wait for the disk.
                 driver(session).execute("SET synchronous_commit = off")
             worker = Worker(connection)
@@ -112,10 +112,10 @@ def _work(engine: Engine, downlink: Downlink, stop: threading.Event, clock: Cloc
                 for publication in worker.run_pass(clock(), can_send=downlink.is_connected, steady_s=started_s):
                     downlink.publish(*publication)
                 if worker.changed_alarms:
-                    wakers.alarms.set()
-                heard = news.wait(0 if worker.busy else worker.may_rest_s, wakers.stopping)
-                for chore in wakers.chores if News.CHORES in heard else ():
-                    chore.set()
+                    wakeups.alarms.set()
+                heard = listener.wait(0 if worker.busy else worker.may_rest_s, wakeups.stopping)
+                for task in wakeups.tasks if Channel.TASKS in heard else ():
+                    task.set()
                 if not worker.busy:
                     stop.wait(PASS_EVERY_S - (time.monotonic() - started_s))
             worker.save()
@@ -123,8 +123,8 @@ def _work(engine: Engine, downlink: Downlink, stop: threading.Event, clock: Cloc
             connection.invalidate()  # back in the pool it would keep its shards
 
 
-def _beside(chore: Callable[[], float | None], every_s: float, stop: threading.Event) -> threading.Event:
-    """Repeat a chore in a thread, after the seconds that it returns or `every_s`, or when the returned event is set.
+def _beside(task: Callable[[], float | None], every_s: float, stop: threading.Event) -> threading.Event:
+    """Repeat a task in a thread, after the seconds that it returns or `every_s`, or when the returned event is set.
 
     Each commits in steps, so it may be cut off when the process ends.
     """
@@ -135,12 +135,12 @@ def _beside(chore: Callable[[], float | None], every_s: float, stop: threading.E
             wanted.clear()
             wait_s = None
             try:
-                wait_s = chore()
+                wait_s = task()
             except DATABASE_ERRORS as error:
-                log.warning("%s failed, and will be tried again: %s", chore.__name__, describe(error))
+                log.warning("%s failed, and will be tried again: %s", task.__name__, describe(error))
             except Exception:
-                log.exception("%s failed, and will be tried again", chore.__name__)
+                log.exception("%s failed, and will be tried again", task.__name__)
             wanted.wait(wait_s or every_s)
 
-    threading.Thread(target=repeat, name=chore.__name__, daemon=True).start()
+    threading.Thread(target=repeat, name=task.__name__, daemon=True).start()
     return wanted

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from packwatch.devices.calibration import Calibration
 from packwatch.devices.layout import Layout
 from packwatch.server.estimation.method import Pack
-from packwatch.server.events.kinds import EventKind
-from packwatch.server.events.models import PackEvent, Timeline
-from packwatch.server.fleet.fittings import heater_a_of, layout_of
-from packwatch.server.fleet.models import Device
+from packwatch.server.registry.equipment import heater_a_of, layout_of
+from packwatch.server.registry.event_kinds import EventKind
+from packwatch.server.registry.events import PackEvent, Timeline
+from packwatch.server.registry.models import Device
 from packwatch.server.store.shunts import Shunt
 
 COUNTING, DEFAULT = "cc", "aekf"

@@ -15,7 +15,7 @@ from packwatch.server.estimation.history import CapacityMeasurement
 from packwatch.server.estimation.pipeline import Pipeline, Sheet
 from packwatch.server.estimation.rollup import Bucket, Rollups
 from packwatch.server.estimation.usage import Usage, UsageReport
-from packwatch.server.events.kinds import EventKind
+from packwatch.server.registry.event_kinds import EventKind
 from packwatch.server.worker.setup import DEFAULT, Setup, Stage
 
 __all__ = ["Report", "Setup", "Tracker"]

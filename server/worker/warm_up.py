@@ -11,14 +11,14 @@ import numpy as np
 from packwatch.devices.calibration import AS_REPORTED
 from packwatch.devices.presets import preset
 from packwatch.devices.series import Series
+from packwatch.server.alarms.evaluator import RuleEvaluator
 from packwatch.server.alarms.kinds import Kind
 from packwatch.server.alarms.probes import Probes
 from packwatch.server.alarms.rules import default_rules
-from packwatch.server.alarms.watch import Watch
+from packwatch.server.background import end_with_parent
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pipeline import Sheet
 from packwatch.server.estimation.rollup import samples
-from packwatch.server.runtime.errands import end_with_sender
 from packwatch.server.runtime.memory import release_library
 from packwatch.server.worker.setup import Setup
 from packwatch.server.worker.tracker import Tracker
@@ -77,9 +77,11 @@ def warm_up() -> None:
     tracker.report()
     probes = Probes(default_rules("lfp")[Kind.SENSOR_FAULT], ())
     list(probes.advance(sheet.series.time_s, np.zeros((1, 2)), rows, 0, 1))
-    list(Watch(default_rules("lfp"), 1.0).advance(sheet.series.time_s, rows, np.ones((1, 2)), sheet.flags, 0, 1))
+    list(
+        RuleEvaluator(default_rules("lfp"), 1.0).advance(sheet.series.time_s, rows, np.ones((1, 2)), sheet.flags, 0, 1)
+    )
 
 
 if __name__ == "__main__":
-    end_with_sender()
+    end_with_parent()
     warm_up()

@@ -9,19 +9,19 @@ from itertools import islice, takewhile
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
-from packwatch.server.alarms import silence
-from packwatch.server.alarms.blind_spots import BlindSpots
-from packwatch.server.alarms.book import Book
+from packwatch.server.alarms import offline
 from packwatch.server.alarms.kinds import Kind
+from packwatch.server.alarms.unsupervised import UnsupervisedPacks
+from packwatch.server.alarms.writer import AlarmWriter
 from packwatch.server.control import dispatch
 from packwatch.server.store import work
 from packwatch.server.store.columns import MICROSECOND
 from packwatch.server.store.database import Driver, driver
-from packwatch.server.store.heartbeats import Pulse
-from packwatch.server.worker import checkpoints, results, steps
-from packwatch.server.worker.roster import Roster
+from packwatch.server.store.heartbeats import HeartbeatSender
+from packwatch.server.worker import checkpoints, clock_steps, results
+from packwatch.server.worker.batch import WorkBatch
+from packwatch.server.worker.device_cache import DeviceCache
 from packwatch.server.worker.shards import Shards
-from packwatch.server.worker.turn import Turn
 
 REBALANCE_EVERY = timedelta(seconds=2)
 REPORTS_PER_PASS = 25  # a report costs as much as dozens of readings, so in a large fleet they take turns
@@ -38,14 +38,14 @@ class Worker:
         self.may_rest_s = 0.0  # until the next pass is due, unless there is new work
         self.changed_alarms = False
         self._connection = connection
-        self._roster = Roster()
-        self._pulse = Pulse("worker")
-        self._steps = steps.StepFinder()
-        self._blind_spots = BlindSpots()
+        self._cache = DeviceCache()
+        self._heartbeat = HeartbeatSender("worker")
+        self._steps = clock_steps.StepFinder()
+        self._blind_spots = UnsupervisedPacks()
         self._shards: Shards | None = None
         self._rebalanced_at: datetime | None = None
         self._swept_at: datetime | None = None
-        self._owed_reports: dict[int, None] = {}  # in the order of their turn
+        self._owed_reports: dict[int, None] = {}  # longest owed first
         self._put_off: dict[int, float] = {}  # reports, with when they are owed by the steady clock, in that order
 
     def run_pass(
@@ -60,36 +60,36 @@ class Worker:
             shards = self._hold_shards(connection, now)
             if step_s := self._steps.step_s(now, steady_s):
                 log.warning("the server's clock has stepped by %+.0f s", step_s)
-                steps.move_timers(connection, shards, step_s, now)
-                self._roster.follow_step(step_s)
+                clock_steps.move_timers(connection, shards, step_s, now)
+                self._cache.follow_step(step_s)
             jobs = work.take(connection, shards, now)
             # In this order, so that the settings are at least as new as the change that made a job.
-            errors = self._roster.update(session, jobs, now)
-            turn = Turn(connection, self._roster.devices, jobs, now)
-            turn.run(errors)
-            self._owe_reports(turn.caught_up, steady_s)
-            book = turn.supervision.book
-            self._blind_spots.note(book, turn.blind, turn.supervision.observed, now)
-            self._report(connection, book)
-            if self._swept_at is None or abs(now - self._swept_at) >= silence.EVERY:
+            errors = self._cache.update(session, jobs, now)
+            batch = WorkBatch(connection, self._cache.devices, jobs, now)
+            batch.run(errors)
+            self._owe_reports(batch.caught_up, steady_s)
+            alarm_writer = batch.supervision.alarm_writer
+            self._blind_spots.note(alarm_writer, batch.blind, batch.supervision.observed, now)
+            self._report(connection, alarm_writer)
+            if self._swept_at is None or abs(now - self._swept_at) >= offline.EVERY:
                 self._swept_at = now
-                silence.sweep(session, book, shards, now)
+                offline.sweep(session, alarm_writer, shards, now)
                 standing = {kind for (kind,) in connection.execute(STANDING)}
                 if Kind.NOT_SUPERVISED in standing or self._blind_spots.problem:
-                    self._blind_spots.sweep(session, book, shards, now)
+                    self._blind_spots.sweep(session, alarm_writer, shards, now)
                 if Kind.RELAY_NOT_OBEYING in standing:
-                    dispatch.forgive(session, book, shards, now)
-            publications = turn.supervision.conclude(session, shards, can_send=can_send)
-            self.totals["readings"] += turn.readings
-            self._pulse.beat(connection, now, self._blind_spots.problem, self.totals)
-        self.busy, self.changed_alarms = bool(turn.unfinished), book.has_written
+                    dispatch.forgive(session, alarm_writer, shards, now)
+            publications = batch.supervision.conclude(session, shards, can_send=can_send)
+            self.totals["readings"] += batch.readings
+            self._heartbeat.beat(connection, now, self._blind_spots.problem, self.totals)
+        self.busy, self.changed_alarms = bool(batch.unfinished), alarm_writer.has_written
         is_owing = self._owed_reports or not can_send
-        self.may_rest_s = 0.0 if is_owing else (silence.EVERY - abs(now - self._swept_at)).total_seconds()
+        self.may_rest_s = 0.0 if is_owing else (offline.EVERY - abs(now - self._swept_at)).total_seconds()
         return publications
 
     def save(self) -> None:
         """Spare the next start its replay."""
-        trackers = {pk: f.tracker for pk, f in self._roster.devices.items() if f.tracker and f.tracker.unsaved_rows}
+        trackers = {pk: f.tracker for pk, f in self._cache.devices.items() if f.tracker and f.tracker.unsaved_rows}
         with Session(self._connection) as session, session.begin():
             checkpoints.save(driver(session), trackers)
 
@@ -99,10 +99,10 @@ class Worker:
             self._rebalanced_at = now
             is_first = not self._shards.held
             gained, lost = self._shards.rebalance(connection)
-            for pk in [pk for pk in self._roster.devices if pk % work.SHARDS in lost] if lost else ():
-                del self._roster.devices[pk]
-            if is_first and (step_s := steps.step_while_stopped_s(connection, gained, now)):
-                steps.move_timers(connection, gained, step_s, now)
+            for pk in [pk for pk in self._cache.devices if pk % work.SHARDS in lost] if lost else ():
+                del self._cache.devices[pk]
+            if is_first and (step_s := clock_steps.step_while_stopped_s(connection, gained, now)):
+                clock_steps.move_timers(connection, gained, step_s, now)
             if gained:
                 stale = results.stale_reports(connection, sorted(gained), work.SHARDS)
                 work.add(connection, {pk: work.Job(round(s + MICROSECOND, 6)) for pk, s in stale.items()}, now)
@@ -113,8 +113,8 @@ class Worker:
             self._owed_reports |= dict.fromkeys(caught_up)
             caught_up = []
         for pk in caught_up:
-            followed = self._roster.devices[pk]
-            if 0 < followed.newest_s - followed.reported_s < REPORT_EVERY_S and not followed.sentry.open:
+            cached = self._cache.devices[pk]
+            if 0 < cached.newest_s - cached.reported_s < REPORT_EVERY_S and not cached.alarms.open:
                 self._put_off.setdefault(pk, (steady_s or 0.0) + REPORT_EVERY_S)
             else:
                 self._owed_reports[pk] = None
@@ -122,25 +122,25 @@ class Worker:
             del self._put_off[pk]
             self._owed_reports[pk] = None
 
-    def _report(self, connection: Driver, book: Book) -> None:
+    def _report(self, connection: Driver, alarm_writer: AlarmWriter) -> None:
         """Write some of the reports that are owed, and with each the rollup buckets that are still open."""
         reports, buckets = [], []
         for pk in list(islice(self._owed_reports, REPORTS_PER_PASS)):
             del self._owed_reports[pk]
             self._put_off.pop(pk, None)
-            followed = self._roster.devices.get(pk)
-            if followed and followed.tracker and not followed.behind:
+            cached = self._cache.devices.get(pk)
+            if cached and cached.tracker and not cached.behind:
                 try:
-                    report, sentry = followed.tracker.report(), followed.sentry
+                    report, alarms = cached.tracker.report(), cached.alarms
                 except Exception:  # one device's state must not stop the others
-                    log.exception("cannot report on %s", followed.setup.id)
+                    log.exception("cannot report on %s", cached.setup.id)
                     continue
-                followed.reported_s = followed.tracker.cursor_s
-                reports.append((pk, followed.tracker.cursor_s, report.as_document()))
+                cached.reported_s = cached.tracker.cursor_s
+                reports.append((pk, cached.tracker.cursor_s, report.as_document()))
                 if report.usage.recent_current_a is not None:
-                    sentry.watch.inform(report.cells)
-                if sentry.open:
-                    sentry.record(book, followed.newest_s)
-                buckets += [(pk, bucket) for bucket in followed.tracker.rollups.open_buckets()]
+                    alarms.evaluator.inform(report.cells)
+                if alarms.open:
+                    alarms.record(alarm_writer, cached.newest_s)
+                buckets += [(pk, bucket) for bucket in cached.tracker.rollups.open_buckets()]
         results.write_reports(connection, reports)
         results.write_rollups(connection, buckets)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from packwatch.devices.reading import Reading, Relays
-from packwatch.devices.vetting import vet
+from packwatch.devices.validation import validate
 from packwatch.firmware_bridge.native import decode
 
 KEYS = list(Reading.__struct_fields__)
@@ -60,7 +60,7 @@ def test_input_past_a_limit_is_refused(payload, code):
 @given(st.sampled_from([key for key in KEYS if key != "pack_v"]), anything)
 def test_one_bad_field_never_costs_the_rest(key, value):
     (reading,) = decode(json.dumps({"pack_v": 13.2, key: value}).encode()).readings
-    vet(reading, 1.8e9)
+    validate(reading, 1.8e9)
     assert reading.pack_v == 13.2
     assert 1.5e9 < reading.ts <= 1.8e9 + 60
     json.dumps([reading.cells_v, reading.current_a, reading.temps_c, reading.soc_pct], allow_nan=False)

@@ -10,7 +10,7 @@ import pytest
 from packwatch.devices.profile import dump_profile, parse_profile
 from packwatch.server.access.logins import log_in
 from packwatch.server.backup.restoring import restore_backup
-from packwatch.server.fleet.enrolment import restore_logins
+from packwatch.server.enrolment.service import restore_logins
 from packwatch.server.store.migrate import migrate
 from tests.promises import surface
 from tests.promises.store import PASSWORD, STORED

@@ -2,7 +2,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from packwatch.server.notifications.delivering import notify
 from packwatch.server.store.database import connect
-from packwatch.server.store.heartbeats import PROCESS, Pulse
+from packwatch.server.store.heartbeats import PROCESS, HeartbeatSender
 from tests.support.bench import cell, reading
 from tests.support.hook import web_hook
 
@@ -39,10 +39,10 @@ def test_a_counter_stays_with_its_process_through_reconnections_and_the_ends_of_
 
     with connect(bench.database_url) as first, connect(bench.database_url) as second:
         for process, connection in enumerate((first, second), 1):
-            Pulse("ingest").beat(connection, bench.now, None, {PROCESS: process, "dropped": 10 * process})
+            HeartbeatSender("ingest").beat(connection, bench.now, None, {PROCESS: process, "dropped": 10 * process})
             connection.commit()
         assert dropped() == {"00000001": 10, "00000002": 20}
         bench.wait(1)
-        Pulse("ingest").beat(bench.db, bench.now, None, {PROCESS: 1, "dropped": 15})
+        HeartbeatSender("ingest").beat(bench.db, bench.now, None, {PROCESS: 1, "dropped": 15})
         assert dropped() == {"00000001": 15, "00000002": 20}
     wait_for(lambda: dropped() == {"00000001": 15})

@@ -11,11 +11,11 @@ from sqlalchemy.orm import Session
 from packwatch.server.access import tokens
 from packwatch.server.access.call import COMMAND_LINE, Call
 from packwatch.server.api.context import Services
-from packwatch.server.ingest.intake import Message
+from packwatch.server.ingest.message_queue import Message
 from packwatch.server.ingest.storing import Ingest
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import connect, open_engine
-from packwatch.server.store.heartbeats import LISTENING_SINCE, Pulse
+from packwatch.server.store.heartbeats import LISTENING_SINCE, HeartbeatSender
 from packwatch.server.worker.worker import Worker
 from packwatch.web.app import create_app
 
@@ -97,7 +97,7 @@ class Bench(ExitStack):
 
     def listen(self, since_s=None):
         """Say what a running ingest says: that it has been listening, since long ago unless told."""
-        Pulse("ingest").beat(self.db, self.now, None, {LISTENING_SINCE: since_s or START_S - 86400})
+        HeartbeatSender("ingest").beat(self.db, self.now, None, {LISTENING_SINCE: since_s or START_S - 86400})
 
     def alarms(self, *names, **filters):
         """Oldest first; with names, just those fields."""

@@ -4,8 +4,7 @@ import getpass
 import subprocess
 from urllib.parse import quote
 
-from packwatch.server.broker.base import SERVER_USER
-from packwatch.server.broker.client import account_from_url
+from packwatch.server.broker.client import SERVER_USER, account_from_url
 from packwatch.server.broker.dynsec import security_file
 from packwatch.server.broker.keys import new_key
 from packwatch.server.broker.mosquitto import MosquittoBroker

@@ -2,7 +2,7 @@ import json
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
-from packwatch.server.fleet import marks
+from packwatch.server.fleet import chart_annotations
 from tests.web.visitors import OVERCHARGED, report
 
 HOT = {"temps_c": [52.0]}
@@ -58,7 +58,7 @@ def test_charts_mark_alarms_and_reported_relay_changes(bench, monkeypatch):
     found = bench.get("/devices/shed/marks")
     assert sorted(mark["kind"] for mark in found["marks"]) == ["relay", "warning"] and found["complete"]
     assert {"time_s": bench.now_s - 50, "kind": "relay", "text": "The charge relay opened"} in found["marks"]
-    monkeypatch.setattr(marks, "MAX_READINGS", 3)
+    monkeypatch.setattr(chart_annotations, "MAX_READINGS", 3)
     assert not bench.get("/devices/shed/marks")["complete"]
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from packwatch.firmware_bridge.formats import FORMATS
 from packwatch.server.broker.joined import JoinedBroker
-from packwatch.server.discovery.models import Sighted
+from packwatch.server.discovery.models import SeenPack
 from packwatch.server.learning.models import Fit
 from tests.support.bench import reading
 from tests.web.visitors import report, text_of
@@ -126,7 +126,7 @@ def test_a_pack_seen_on_a_joined_broker_is_enrolled_in_one_step_and_gets_no_key(
     joined = JoinedBroker(bench.broker.account, "broker.local", 1883)
     bench.app.state.services = replace(bench.app.state.services, broker=joined)
     with bench.call() as call:
-        call.session.add(Sighted(topic_prefix="jk-bms", format="esphome", cells=16, found_at=bench.now))
+        call.session.add(SeenPack(topic_prefix="jk-bms", format="esphome", cells=16, found_at=bench.now))
     operator = visit("operator")
     assert "jk-bms ESPHome" in operator.read("/enrol")
     operator.submit("/enrol/discovered", topic_prefix="jk-bms", format="esphome", chemistry="lfp", capacity_ah=280)

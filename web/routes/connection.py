@@ -2,11 +2,12 @@
 
 from fastapi import APIRouter, Response
 
-from packwatch.server.fleet import enrolment, firmware, nodes
-from packwatch.server.fleet.models import find_device
-from packwatch.server.health.readiness import checks_of
+from packwatch.server.enrolment import firmware, nodes
+from packwatch.server.enrolment import service as enrolment
+from packwatch.server.monitoring.readiness import checks_of
+from packwatch.server.registry.brokers import find_broker
+from packwatch.server.registry.models import find_device
 from packwatch.server.sources import brokers
-from packwatch.server.sources.models import find_broker
 from packwatch.server.store import heartbeats
 from packwatch.server.store.database import driver
 from packwatch.web.routes.device import device_page

@@ -7,12 +7,13 @@ from packwatch.server.access.roles import Role
 from packwatch.server.api.transfer import Upload
 from packwatch.server.broker.base import JOINED
 from packwatch.server.discovery import service as discovery
+from packwatch.server.enrolment import service as enrolment
 from packwatch.server.errors import Invalid
-from packwatch.server.fleet import enrolment, overview
-from packwatch.server.fleet.schemas import NewDevice
+from packwatch.server.fleet import overview
+from packwatch.server.registry.schemas import NewDevice
 from packwatch.server.schema import Paging, checked
+from packwatch.server.transfer.device_list import read_device_list
 from packwatch.server.transfer.exports import csv_lines
-from packwatch.server.transfer.roll import read_roll
 from packwatch.web import import_advice, wiring
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.connection import connection_page_with
@@ -44,7 +45,7 @@ def enrol(visit: Visit, form: Form) -> Response:
 @router.post("/file")
 def enrol_from_file(visit: Visit, content: Upload, form: Form) -> Response:
     try:
-        roll = read_roll(content, filled(form).get("encoding"))
+        roll = read_device_list(content, filled(form).get("encoding"))
     except LogError as error:
         raise Invalid(import_advice.for_form(str(error))) from None
     enrolled = enrolment.enrol_all(visit.call, roll)

@@ -5,8 +5,8 @@ from fastapi.responses import HTMLResponse
 
 from packwatch.server.capacity_tests import service as tests
 from packwatch.server.events.service import EventQuery, list_events
-from packwatch.server.fleet.models import find_device
 from packwatch.server.learning import fits
+from packwatch.server.registry.models import find_device
 from packwatch.server.schema import Paging
 from packwatch.server.wear import service as wear
 from packwatch.server.wear.plot import lay_out

@@ -8,13 +8,13 @@ from fastapi import APIRouter, Response
 from packwatch.firmware_bridge.formats.mapped.format import Mapped
 from packwatch.firmware_bridge.formats.mapped.proposal import values_of
 from packwatch.server.access.roles import Role
+from packwatch.server.discovery.listening import Listening
+from packwatch.server.enrolment import service as enrolment
 from packwatch.server.errors import Invalid
-from packwatch.server.fleet import enrolment
-from packwatch.server.fleet.models import find_device
-from packwatch.server.fleet.schemas import DeviceChange
+from packwatch.server.registry.models import find_device
+from packwatch.server.registry.schemas import DeviceChange
 from packwatch.server.schema import checked
 from packwatch.server.sources import mappings
-from packwatch.server.sources.listening import Listening
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.device import device_page
 from packwatch.web.visit import Form, PageVisit, Visit, filled

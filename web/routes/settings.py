@@ -6,13 +6,14 @@ from fastapi import APIRouter, Response
 
 from packwatch.devices.profile import MAX_PROFILE_BYTES, parse_profile
 from packwatch.server import figures
+from packwatch.server.enrolment import service as enrolment
 from packwatch.server.errors import Invalid
 from packwatch.server.estimation.methods import METHODS
-from packwatch.server.events.kinds import EventKind
 from packwatch.server.events.service import NewEvent, add_event
-from packwatch.server.fleet import enrolment, views
-from packwatch.server.fleet.models import find_device, profile_content
-from packwatch.server.fleet.schemas import DeviceChange
+from packwatch.server.fleet import views
+from packwatch.server.registry.event_kinds import EventKind
+from packwatch.server.registry.models import find_device, profile_content
+from packwatch.server.registry.schemas import DeviceChange
 from packwatch.server.schema import checked
 from packwatch.web import wiring
 from packwatch.web.rendering import redirect

@@ -6,7 +6,7 @@ from packwatch.devices.presets import CHEMISTRIES, preset
 from packwatch.server.access.roles import Role
 from packwatch.server.api.context import services_of
 from packwatch.server.fleet import profiles
-from packwatch.server.health.system import system_health
+from packwatch.server.monitoring.system import system_health
 from packwatch.server.schema import Paging
 from packwatch.web.routes.settings import upload_profile
 from packwatch.web.visit import PAGE_ROWS, Form, Visit, filled

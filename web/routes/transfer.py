@@ -12,9 +12,8 @@ from packwatch.server.api.app import PREFIX
 from packwatch.server.api.transfer import Upload
 from packwatch.server.clock import from_unix
 from packwatch.server.errors import Invalid
-from packwatch.server.fleet.models import find_device
-from packwatch.server.history.schemas import Span
-from packwatch.server.schema import Paging, checked
+from packwatch.server.registry.models import find_device
+from packwatch.server.schema import Paging, Span, checked
 from packwatch.server.transfer import imports
 from packwatch.server.transfer.preview import preview_import
 from packwatch.web import import_advice, import_preview

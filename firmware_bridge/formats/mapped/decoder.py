@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from packwatch.devices.reading import MAX_CELLS, MAX_PROBES, Reading
-from packwatch.devices.vetting import MAX_FAULT_LENGTH, MAX_FAULTS
+from packwatch.devices.validation import MAX_FAULT_LENGTH, MAX_FAULTS
 from packwatch.firmware_bridge.formats.decoder import Route, relays_of
 from packwatch.firmware_bridge.formats.held import Group, HeldRounds, has_cells, is_electrical
 from packwatch.firmware_bridge.formats.mapped.finding import content, find, matcher, state

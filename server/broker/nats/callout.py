@@ -14,7 +14,7 @@ from contextlib import AbstractAsyncContextManager, suppress
 
 from nats.aio.msg import Msg
 
-from packwatch.devices.vetting import printable
+from packwatch.devices.validation import printable
 from packwatch.server.broker.base import BrokerError, is_login_name
 from packwatch.server.broker.keys import is_key
 from packwatch.server.broker.nats.store import Claim, Store
@@ -45,9 +45,9 @@ class Callout:
         open_store: OpenStore,
         account_of: Callable[[str], str],
         server_users: Collection[str] = (),
-        chore: Callable[[], Coroutine[None, None, None]] | None = None,
+        beside: Callable[[], Coroutine[None, None, None]] | None = None,
     ) -> None:
-        """`server_users` have the server's password, and any topic. `chore` runs beside the answering."""
+        """`server_users` have the server's password, and any topic. `beside` runs with the answering."""
         self.answering = threading.Event()
         self._server_users = server_users
         self._access, self._open_store, self._account_of = access, open_store, account_of
@@ -56,7 +56,7 @@ class Callout:
         self._problem: str | None = None
         self._loop = asyncio.new_event_loop()
         self._task = self._loop.create_task(self._keep_serving())
-        self._chore = self._loop.create_task(chore()) if chore else None
+        self._beside = self._loop.create_task(beside()) if beside else None
         self._thread = threading.Thread(target=self._run, name="auth callout", daemon=True)
         self._thread.start()
 

@@ -10,12 +10,12 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass, replace
 
-from packwatch.server.broker.base import SERVER_USER, BrokerError
-from packwatch.server.broker.client import ServerAccount
+from packwatch.server.broker.base import BrokerError
+from packwatch.server.broker.client import SERVER_USER, ServerAccount
 from packwatch.server.broker.nats.buckets import BucketStore
 from packwatch.server.broker.nats.callout import Callout
+from packwatch.server.broker.nats.isolation import IsolationCheck
 from packwatch.server.broker.nats.managed import ManagedNats
-from packwatch.server.broker.nats.patrol import Patrol
 from packwatch.server.broker.nats.store import Store
 from packwatch.server.broker.nats.system import NATS_ERRORS, describe, open_system, run
 from packwatch.server.broker.parts import part_of
@@ -35,7 +35,9 @@ class NatsCluster(ManagedNats):
         return tuple(replace(self.account, username=user) for user in SERVER_USERS)
 
     def answer_logins(self) -> Callout:
-        return Callout(self.access, self._open_store, _account_of, SERVER_USERS, Patrol(self.access).keep_looking)
+        return Callout(
+            self.access, self._open_store, _account_of, SERVER_USERS, IsolationCheck(self.access).keep_looking
+        )
 
     def check(self) -> None:
         """Raise unless one of its servers takes our password."""

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import msgspec
 
-from packwatch.server.broker.base import SERVER_USER, BrokerError
+from packwatch.server.broker.base import BrokerError
+from packwatch.server.broker.client import SERVER_USER
 from packwatch.server.broker.files import locked, write_private
 from packwatch.server.broker.keys import hash_key, parse_hash
 from packwatch.server.broker.nats.callout import Callout

@@ -46,6 +46,9 @@ SLOW_STEPS, SLOWEST_STEP_S = 1.6, 4000.0  # a long step is no gap if it is about
 LAST_S, SOC, ANCHOR_SIGMA, DRIFT_SIGMA, MOVED_PCT, STARTED, RESTED_S, TAIL_S, SIDE, LAST_STEP_S = range(10)
 COUNT_SIZE = 10
 
+# Of a row: its step, rate and temperature, and its lowest, mean and highest cell voltage.
+Counted = tuple[float, float, float, tuple[float, float, float]]
+
 
 def new_count(initial_soc_pct: float | None, size: int = COUNT_SIZE) -> Floats:
     """A state that begins with a count."""
@@ -104,18 +107,24 @@ def count(state: Floats, facts: Floats, time_s: float, rate_c: float) -> float:
 
 
 @step
-def reanchor(
-    state: Floats,
-    curve: Floats,
-    grid: Floats,
-    facts: Floats,
-    volts: tuple[float, float, float],
-    temperature_c: float,
-    rate_c: float,
-    step_s: float,
-) -> None:
-    """Use a row's lowest, mean and highest cell voltage, where they say enough."""
-    lowest_v, mean_v, highest_v = volts
+def count_row(state: Floats, facts: Floats, rated: Rated, rows: Rows, row: int) -> Counted:
+    """How every counting method begins a row."""
+    capacity_ah, cells = rated
+    time_s, current_a, pack_v, cells_v, temperature_c = rows
+    rate_c = current_a[row] / capacity_ah
+    step_s = count(state, facts, time_s[row], rate_c)
+    return step_s, rate_c, temperature_c[row], cell_voltages(pack_v, cells_v, row, cells)
+
+
+@step
+def write_count(state: Floats, facts: Floats, rated: Rated, out: Floats, row: int) -> None:
+    write(out, row, state[SOC], count_sigma(state, facts), rated[0])
+
+
+@step
+def reanchor(state: Floats, curve: Floats, grid: Floats, facts: Floats, counted: Counted) -> None:
+    """Use a row's cell voltages, where they say enough."""
+    step_s, rate_c, temperature_c, (lowest_v, mean_v, highest_v) = counted
     if math.isnan(mean_v):
         return
     if not state[STARTED]:
@@ -149,14 +158,9 @@ def _advance(
     stop: int,
     out: Floats,
 ) -> None:
-    capacity_ah, cells = rated
-    time_s, current_a, pack_v, cells_v, temperature_c = rows
     for row in range(start, stop):
-        rate_c = current_a[row] / capacity_ah
-        step_s = count(state, facts, time_s[row], rate_c)
-        volts = cell_voltages(pack_v, cells_v, row, cells)
-        reanchor(state, curve, grid, facts, volts, temperature_c[row], rate_c, step_s)
-        write(out, row, state[SOC], count_sigma(state, facts), capacity_ah)
+        reanchor(state, curve, grid, facts, count_row(state, facts, rated, rows, row))
+        write_count(state, facts, rated, out, row)
 
 
 class Counting(CompiledMethod):

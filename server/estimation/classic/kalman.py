@@ -22,7 +22,6 @@ from packwatch.server.estimation.classic.cell import (
     UNSEEN_RATE_C,
     along,
     cell_of,
-    cell_voltages,
     clamp,
     counted_pct,
     grid_of,
@@ -30,7 +29,6 @@ from packwatch.server.estimation.classic.cell import (
     look_up,
     on_grid,
     unrested_soc,
-    write,
 )
 from packwatch.server.estimation.classic.counting import (
     ANCHOR_SIGMA,
@@ -38,9 +36,9 @@ from packwatch.server.estimation.classic.counting import (
     SOC,
     STARTED,
     anchor,
-    count,
-    count_sigma,
+    count_row,
     new_count,
+    write_count,
 )
 from packwatch.server.estimation.method import Pack
 
@@ -142,13 +140,11 @@ def _advance(
     stop: int,
     out: Floats,
 ) -> None:
-    capacity_ah, cells = rated
-    time_s, current_a, pack_v, cells_v, temperature_c = rows
+    cells, cells_v = rated[1], rows[3]
     measured = min(cells, cells_v.shape[1])
     for row in range(start, stop):
-        rate_c, warmth_c, soc_pct = current_a[row] / capacity_ah, temperature_c[row], state[SOC]
-        step_s = count(state, facts, time_s[row], rate_c)
-        lowest_v, mean_v, highest_v = cell_voltages(pack_v, cells_v, row, cells)
+        soc_pct = state[SOC]
+        step_s, rate_c, warmth_c, (lowest_v, mean_v, highest_v) = count_row(state, facts, rated, rows, row)
         if step_s > GAP_S:  # as when the paper's device is switched on
             state[STARTED], state[FILTERS] = False, 0
         if not state[STARTED] and math.isfinite(mean_v):
@@ -158,7 +154,7 @@ def _advance(
         if state[STARTED] and not state[FILTERS]:
             _reset(state, variant, soc_pct, state[ANCHOR_SIGMA])
         if not state[STARTED] or (variant == THEN_COUNTING and state[FILTERED_S] >= FINDING_S):
-            write(out, row, state[SOC], count_sigma(state, facts), capacity_ah)
+            write_count(state, facts, rated, out, row)
             continue
         if lowest_v < highest_v and state[FILTERS] < cells:
             for slot in range(FIRST_FILTER + FILTER_SIZE, len(state)):
@@ -196,7 +192,7 @@ def _advance(
             doubt_v = math.hypot(state[DOUBT_V], on_grid(grid, HYSTERESIS_V, warmth_c, state[SOC]))
             model_pct = look_up(curve, along(curve, CURVE_PCT, CURVE_V, state[SOC]), doubt_v)[1]
             anchor(state, state[SOC], min(math.sqrt(worst_var + model_pct**2), UNKNOWN_SIGMA_PCT))
-        write(out, row, state[SOC], count_sigma(state, facts), capacity_ah)
+        write_count(state, facts, rated, out, row)
 
 
 class Ekf(CompiledMethod):

@@ -5,7 +5,7 @@ import math
 from packwatch.devices.compiling import kernel
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.classic.base import CompiledMethod, Rated, Rows
-from packwatch.server.estimation.classic.cell import REST_S, cell_of, cell_voltages, rested_soc, unrested_soc, write
+from packwatch.server.estimation.classic.cell import REST_S, cell_of, rested_soc, unrested_soc, write
 from packwatch.server.estimation.classic.counting import (
     COUNT_SIZE,
     MOVED_PCT,
@@ -14,7 +14,7 @@ from packwatch.server.estimation.classic.counting import (
     SOC,
     STARTED,
     anchor,
-    count,
+    count_row,
     count_sigma,
     new_count,
 )
@@ -35,22 +35,18 @@ def _advance(
     stop: int,
     out: Floats,
 ) -> None:
-    capacity_ah, cells = rated
-    time_s, current_a, pack_v, cells_v, temperature_c = rows
     for row in range(start, stop):
-        rate_c = current_a[row] / capacity_ah
-        count(state, facts, time_s[row], rate_c)
-        mean_v = cell_voltages(pack_v, cells_v, row, cells)[1]
+        _, rate_c, temperature_c, (_, mean_v, _) = count_row(state, facts, rated, rows, row)
         rested = state[RESTED_S] >= REST_S and math.isfinite(rate_c)
         if math.isfinite(mean_v) and (rested or not state[STARTED]):
             if rested:
-                soc_pct, sigma_pct = rested_soc(curve, grid, mean_v, temperature_c[row], state[SIDE])
+                soc_pct, sigma_pct = rested_soc(curve, grid, mean_v, temperature_c, state[SIDE])
             else:
-                soc_pct, sigma_pct = unrested_soc(curve, grid, mean_v, temperature_c[row], rate_c)
+                soc_pct, sigma_pct = unrested_soc(curve, grid, mean_v, temperature_c, rate_c)
             anchor(state, soc_pct, sigma_pct)
             state[HELD_PCT] = soc_pct
         # The count never moves the figure. It tells how stale the figure has become.
-        write(out, row, state[HELD_PCT], math.hypot(count_sigma(state, facts), state[MOVED_PCT]), capacity_ah)
+        write(out, row, state[HELD_PCT], math.hypot(count_sigma(state, facts), state[MOVED_PCT]), rated[0])
 
 
 class Lookup(CompiledMethod):

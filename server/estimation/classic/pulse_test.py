@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from packwatch.devices.method_parameters import Matrix, OneRc
 from packwatch.devices.profile import Profile
-from packwatch.devices.sections import Matrix, OneRc
 from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.classic.cell import GAP_S, PCT_PER_C_S, REST_RATE_C, ROOM_C, mean_voltage
 

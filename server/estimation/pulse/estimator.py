@@ -8,7 +8,7 @@ import numpy as np
 
 from packwatch.devices.compiling import allocating_kernel, kernel, step
 from packwatch.devices.errors import PackwatchError
-from packwatch.devices.sections import PULSE_BINS, PULSE_INPUTS, PulseNetwork
+from packwatch.devices.method_parameters import PULSE_BINS, PULSE_INPUTS, PulseNetwork
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.classic.base import CompiledMethod, Rated, Rows
 from packwatch.server.estimation.classic.cell import (
@@ -18,11 +18,9 @@ from packwatch.server.estimation.classic.cell import (
     PROFILES_KEPT,
     along,
     cell_of,
-    cell_voltages,
     clamp,
-    write,
 )
-from packwatch.server.estimation.classic.counting import SOC, count, count_sigma, new_count, offer, reanchor
+from packwatch.server.estimation.classic.counting import count_row, new_count, offer, reanchor, write_count
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pulse.recorder import (
     FIRST_INPUT,
@@ -116,21 +114,19 @@ def _advance(
     stop: int,
     out: Floats,
 ) -> None:
-    capacity_ah, cells = rated
-    time_s, current_a, pack_v, cells_v, temperature_c = rows
+    time_s = rows[0]
     for row in range(start, stop):
-        rate_c = current_a[row] / capacity_ah
-        step_s = count(state, facts, time_s[row], rate_c)
-        volts = cell_voltages(pack_v, cells_v, row, cells)
-        reanchor(state, curve, grid, facts, volts, temperature_c[row], rate_c, step_s)
-        if record(state, facts, duration_s, step_s, rate_c, volts[1], temperature_c[row]):
+        counted = count_row(state, facts, rated, rows, row)
+        reanchor(state, curve, grid, facts, counted)
+        step_s, rate_c, temperature_c, (_, mean_v, _) = counted
+        if record(state, facts, duration_s, step_s, rate_c, mean_v, temperature_c):
             state[SEEN] += 1
             before_pct, matches = infer(network, state[FIRST_INPUT:RECORDER_SIZE])
             if matches:
                 state[MATCHED] += 1
                 state[MATCHED_S], state[MATCHED_SOC_PCT] = time_s[row], clamp(before_pct + state[MOVED_PCT], 0.0, 100.0)
                 offer(state, facts, state[MATCHED_SOC_PCT], sigma_pct)
-        write(out, row, state[SOC], count_sigma(state, facts), capacity_ah)
+        write_count(state, facts, rated, out, row)
 
 
 class PulseAnchored(CompiledMethod):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from packwatch.devices.compiling import kernel
 from packwatch.devices.errors import PackwatchError
-from packwatch.devices.sections import MAX_PULSE_S, PULSE_BINS, PULSE_INPUTS
+from packwatch.devices.method_parameters import MAX_PULSE_S, PULSE_BINS, PULSE_INPUTS
 from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.classic.base import Rated, Rows, rows_of
 from packwatch.server.estimation.classic.cell import REST_RATE_C, cell_of, cell_voltages

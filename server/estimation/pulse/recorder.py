@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from packwatch.devices.compiling import step
-from packwatch.devices.sections import PULSE_BINS, PULSE_INPUTS
+from packwatch.devices.method_parameters import PULSE_BINS, PULSE_INPUTS
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.classic.cell import PCT_PER_C_S, REST_RATE_C, ROOM_C, counted_pct
 from packwatch.server.estimation.classic.counting import COUNT_SIZE, RESTED_S

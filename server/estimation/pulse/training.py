@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.devices.method_parameters import MAX_NUMBERS, PULSE_INPUTS, Perceptron, PulseNetwork
 from packwatch.devices.profile import OcvCurve
-from packwatch.devices.sections import MAX_NUMBERS, PULSE_INPUTS, Perceptron, PulseNetwork
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.classic.pulse_test import matrix_of
 from packwatch.server.estimation.pulse.estimator import SHAPE_TOLERANCE

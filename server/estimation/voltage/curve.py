@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from packwatch.devices.method_parameters import Compensators, VoltageCurve
 from packwatch.devices.profile import Profile
-from packwatch.devices.sections import Compensators, VoltageCurve
 from packwatch.devices.series import Floats
 from packwatch.server.estimation.classic.cell import (
     CURVE_PCT,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.devices.method_parameters import COMPENSATOR_RANGE, Compensators
 from packwatch.devices.profile import Profile
-from packwatch.devices.sections import COMPENSATOR_RANGE, Compensators
 from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.classic.cell import GAP_S, mean_voltage
 from packwatch.server.estimation.voltage.curve import reference_of, tabulate

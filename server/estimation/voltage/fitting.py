@@ -7,8 +7,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.devices.method_parameters import Compensators, VoltageCurve
 from packwatch.devices.profile import Profile
-from packwatch.devices.sections import Compensators, VoltageCurve
 from packwatch.devices.series import Floats, Series
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.voltage.curve import least_threshold_v, reference_of, tabulate

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from packwatch.devices.sections import COMPENSATOR_RANGE
+from packwatch.devices.method_parameters import COMPENSATOR_RANGE
 
 Cost = Callable[[float], float]
 LOWEST, HIGHEST = COMPENSATOR_RANGE

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from packwatch.devices.presets import CHEMISTRIES, preset
+from packwatch.server.alarms.evaluator import RuleEvaluator
 from packwatch.server.alarms.kinds import MEANINGS, Kind
 from packwatch.server.alarms.rules import default_rules
-from packwatch.server.alarms.watch import Watch
 from packwatch.server.estimation.rollup import CHANNELS
 
 HOT = {"temps_c": [28]}
@@ -78,11 +78,13 @@ def test_batching_and_restarts_change_no_alarm(seed):
     relays, flags = np.ones((600, 2)), np.zeros(600, np.int16)
 
     def events(cuts):
-        found, watch = [], Watch(default_rules("lfp"), 100)
+        found, evaluator = [], RuleEvaluator(default_rules("lfp"), 100)
         for start, stop in zip((0, *cuts), (*cuts, 600), strict=True):
-            watch = Watch(default_rules("lfp"), 100, watch.conditions(), watch.state if watch.timing else None)
-            for at_s in watch.advance(time_s, rows, relays, flags, start, stop):
-                found.append((at_s, [(each.kind, each.severity, each.cell) for each in watch.conditions()]))
+            evaluator = RuleEvaluator(
+                default_rules("lfp"), 100, evaluator.conditions(), evaluator.state if evaluator.timing else None
+            )
+            for at_s in evaluator.advance(time_s, rows, relays, flags, start, stop):
+                found.append((at_s, [(each.kind, each.severity, each.cell) for each in evaluator.conditions()]))
         return found
 
     assert events(sorted(set(rng.integers(1, 600, 80).tolist()))) == events([]) != []

@@ -18,9 +18,9 @@ from sqlalchemy import select
 
 from packwatch.devices.presets import preset
 from packwatch.server.access import users
-from packwatch.server.fleet.models import Device
 from packwatch.server.learning.models import Fit
 from packwatch.server.notifications import transport
+from packwatch.server.registry.models import Device
 from packwatch.server.transfer.job import import_uploads
 from tests.support.bench import cell
 from tests.support.oddities import CURSORS, DEEP, DEPTH, TEXTS, VALUES

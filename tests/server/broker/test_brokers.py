@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from packwatch.server.broker.base import IN_FLIGHT_MESSAGES, MAX_MESSAGE_BYTES, SERVER_USER, BrokerError
+from packwatch.server.broker.base import MAX_MESSAGE_BYTES, BrokerError
+from packwatch.server.broker.client import IN_FLIGHT_MESSAGES, SERVER_USER
 from packwatch.server.broker.keys import new_key
 from packwatch.server.broker.probe import Probe
 from tests.support.mqtt import TIMEOUT_S, Peer, can_connect, new_login, node

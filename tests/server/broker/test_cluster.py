@@ -7,9 +7,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from packwatch.server.broker.base import SERVER_USER, BrokerError
+from packwatch.server.broker.base import BrokerError
+from packwatch.server.broker.client import SERVER_USER
 from packwatch.server.broker.keys import new_key
-from packwatch.server.broker.nats import buckets, patrol, system
+from packwatch.server.broker.nats import buckets, isolation, system
 from packwatch.server.broker.nats.cluster import PARTS, STORE_USER
 from packwatch.server.broker.parts import account_for, part_of
 from packwatch.server.broker.probe import Probe
@@ -23,7 +24,7 @@ _numbers = count()
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(patrol, "LOOK_EVERY_S", 1.0)
+        patch.setattr(isolation, "LOOK_EVERY_S", 1.0)
         with running_cluster(tmp_path_factory.mktemp("cluster"), can_cut=True) as brokers:
             yield brokers
 

@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 
 from packwatch.devices.simulator import PackSpec, Sensors, SimulatedPack, Solar
-from packwatch.server.alarms import silence
-from packwatch.server.ingest.intake import Intake
-from packwatch.server.ingest.link import Link
+from packwatch.server.alarms import offline
+from packwatch.server.ingest.message_queue import MessageQueue
+from packwatch.server.ingest.session import Link
 from packwatch.server.worker import worker
 from tests.support.bench import START_S, Bench
 from tests.support.mqtt import Peer, new_login, node
@@ -58,10 +58,10 @@ class Node:
 def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_old_command(
     database_url, broker, monkeypatch
 ):
-    monkeypatch.setattr(silence, "EVERY", timedelta(hours=6))  # each step would pay for a sweep that it does not need
+    monkeypatch.setattr(offline, "EVERY", timedelta(hours=6))  # each step would pay for a sweep that it does not need
     monkeypatch.setattr(worker, "REBALANCE_EVERY", timedelta(hours=6))
     with Bench(database_url, broker) as bench:
-        intake = Intake(full_messages=1)
+        intake = MessageQueue(full_messages=1)
         link = Link(broker.account, "ingest", intake, lambda: bench.now)
         bench.callback(link.close)
         link.listen(bench.ingest.directory.filters())

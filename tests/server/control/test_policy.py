@@ -3,7 +3,7 @@ import math
 import pytest
 
 from packwatch.server.alarms.kinds import Condition, Kind, Severity
-from packwatch.server.control.policy import LastCommand, Override, Plan, Window, Wish, next_plan, should_command
+from packwatch.server.control.policy import Demand, LastCommand, Override, Plan, Window, next_plan, should_command
 
 DAY_S = 86400
 WINDOW = Window(soc_min_pct=20, soc_max_pct=80, soc_hysteresis_pct=5, dwell_s=300, full_charge_every_days=7)
@@ -14,7 +14,7 @@ def wanted(steps, conditions=(), overrides=None):
     plan, closed = Plan(0), []
     for now_s, soc_pct, sigma_pct in steps:
         plan = next_plan(plan, WINDOW, soc_pct, sigma_pct, conditions, overrides or {}, now_s)
-        closed.append("".join(relay[0] for relay, wish in plan.wishes.items() if wish.closed))
+        closed.append("".join(relay[0] for relay, demand in plan.demands.items() if demand.closed))
     return closed
 
 
@@ -56,16 +56,16 @@ def test_a_protection_beats_an_override_and_a_warning_opens_nothing():
 @pytest.mark.parametrize(
     ("wish", "reported", "last", "expected"),
     [
-        (Wish(False, ""), True, LastCommand(True, "confirmed", -299), False),
-        (Wish(False, ""), True, LastCommand(True, "confirmed", -300), True),
-        (Wish(False, "", urgent=True), True, LastCommand(True, "confirmed", -1), True),
-        (Wish(False, "", urgent=True), True, LastCommand(False, "sent", 0), False),
-        (Wish(False, "", urgent=True), False, LastCommand(True, "sent", 0), True),
-        (Wish(True, ""), False, LastCommand(True, "confirmed", -DAY_S), False),  # the BMS has opened it
-        (Wish(True, ""), False, LastCommand(True, "expired", -300), True),
-        (Wish(True, ""), None, None, False),
-        (Wish(True, ""), None, LastCommand(False, "expired", -300), True),
+        (Demand(False, ""), True, LastCommand(True, "confirmed", -299), False),
+        (Demand(False, ""), True, LastCommand(True, "confirmed", -300), True),
+        (Demand(False, "", urgent=True), True, LastCommand(True, "confirmed", -1), True),
+        (Demand(False, "", urgent=True), True, LastCommand(False, "sent", 0), False),
+        (Demand(False, "", urgent=True), False, LastCommand(True, "sent", 0), True),
+        (Demand(True, ""), False, LastCommand(True, "confirmed", -DAY_S), False),  # the BMS has opened it
+        (Demand(True, ""), False, LastCommand(True, "expired", -300), True),
+        (Demand(True, ""), None, None, False),
+        (Demand(True, ""), None, LastCommand(False, "expired", -300), True),
     ],
 )
-def test_when_a_command_may_go_out(wish, reported, last, expected):
-    assert should_command(wish, reported, last, 300, 0) is expected
+def test_when_a_command_may_go_out(demand, reported, last, expected):
+    assert should_command(demand, reported, last, 300, 0) is expected

@@ -7,8 +7,8 @@ import pytest
 from packwatch.firmware_bridge.formats.guess import MAX_PACKS
 from packwatch.server.broker.client import ServerAccount
 from packwatch.server.broker.joined import JoinedBroker
-from packwatch.server.discovery.job import Lookout
-from packwatch.server.ingest.intake import Message
+from packwatch.server.discovery.job import DiscoveryListener
+from packwatch.server.ingest.message_queue import Message
 from packwatch.server.ingest.storing import Ingest
 from packwatch.server.runtime.probes import role_problem
 from packwatch.server.runtime.roles import Role
@@ -33,11 +33,11 @@ def joined(database_url):
 
 
 def see(bench, messages, retained=False):
-    lookout = Lookout()
+    listener = DiscoveryListener()
     for topic, payload in messages:
-        lookout.see(topic, payload.encode(), retained=retained)
+        listener.see(topic, payload.encode(), retained=retained)
     with bench.call() as call:
-        lookout.save(call.session, bench.now)
+        listener.save(call.session, bench.now)
 
 
 def listed(bench, *names):

@@ -1,8 +1,8 @@
 import pytest
 
 from packwatch.devices.simulator import Fault, FaultKind
-from packwatch.server.events.models import fits_count_from
 from packwatch.server.learning.models import Fit
+from packwatch.server.registry.events import fits_count_from
 from packwatch.server.worker.housekeeping import tidy
 from tests.support.wear import DAY_S, live
 

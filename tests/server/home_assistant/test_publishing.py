@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import jinja2
 import pytest
 
-from packwatch.server.fleet.enrolment import restore_logins
+from packwatch.server.enrolment.service import restore_logins
 from packwatch.server.home_assistant import job
 from packwatch.server.home_assistant.publisher import Publisher
 from tests.support.bench import Bench, cell

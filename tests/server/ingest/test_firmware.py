@@ -6,7 +6,7 @@ import psycopg
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
-from packwatch.server.ingest.intake import Message
+from packwatch.server.ingest.message_queue import Message
 from packwatch.server.ingest.subscriptions import FEW_NATIVE_NODES, Breadth
 from packwatch.server.store.database import connect
 from tests.support.firmware import EXAMPLES, SECRET, check, parse

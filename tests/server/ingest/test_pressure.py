@@ -5,8 +5,8 @@ import threading
 
 import pytest
 
-from packwatch.server.ingest import intake, overflow, service
-from packwatch.server.ingest.intake import Message
+from packwatch.server.ingest import message_queue, overflow, service
+from packwatch.server.ingest.message_queue import Message
 from packwatch.server.runtime.endpoints import Endpoints
 from packwatch.server.settings import Settings
 from tests.support.bench import Bench, reading
@@ -67,8 +67,8 @@ def test_a_flood_beyond_what_can_be_held_is_refused_and_counted(two, monkeypatch
 def test_with_a_full_disk_memory_is_bounded_readiness_says_why_and_drops_are_counted(
     database_url, any_broker, monkeypatch
 ):
-    monkeypatch.setattr(intake, "MAX_WAITING_BYTES", 20_000)
-    monkeypatch.setattr(intake, "STUCK_AFTER_S", 0.2)
+    monkeypatch.setattr(message_queue, "MAX_WAITING_BYTES", 20_000)
+    monkeypatch.setattr(message_queue, "STUCK_AFTER_S", 0.2)
     stop = threading.Event()
     with Bench(database_url, any_broker) as bench:
 

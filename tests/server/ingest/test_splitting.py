@@ -5,7 +5,7 @@ import json
 import psycopg
 import pytest
 
-from packwatch.server.ingest.intake import Message
+from packwatch.server.ingest.message_queue import Message
 from packwatch.server.store import timescale
 from tests.support.bench import reading
 

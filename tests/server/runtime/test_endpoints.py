@@ -7,11 +7,11 @@ import psycopg
 import pytest
 
 from packwatch.server.cli.calls import call_on
-from packwatch.server.fleet.enrolment import enrol
-from packwatch.server.fleet.schemas import NewDevice
+from packwatch.server.enrolment.service import enrol
+from packwatch.server.errors import StartError
 from packwatch.server.home_assistant.service import issue_login
+from packwatch.server.registry.schemas import NewDevice
 from packwatch.server.runtime.endpoints import open_endpoints
-from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import DataFolder
 from packwatch.server.runtime.nats import EmbeddedNats
 from packwatch.server.settings import Settings

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import httpx
 
-from packwatch.server.runtime.logs import Repeats
+from packwatch.server.logs import Repeats
 from packwatch.server.store.heartbeats import CANNOT_STORE
 from tests.support.hook import web_hook
 from tests.support.mqtt import can_connect, node

@@ -6,7 +6,7 @@ import pytest
 from packwatch.server.broker.base import BrokerError
 from packwatch.server.broker.client import ServerAccount
 from packwatch.server.broker.probe import Probe
-from packwatch.server.runtime.errors import StartError
+from packwatch.server.errors import StartError
 from packwatch.server.runtime.folder import DataFolder
 from packwatch.server.runtime.nats import EmbeddedNats
 from packwatch.server.runtime.tls import Certificate, check_certificate, web_url

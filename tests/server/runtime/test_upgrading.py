@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from packwatch.server.errors import StartError
 from packwatch.server.runtime import postgres_user
-from packwatch.server.runtime.errors import StartError
 from packwatch.server.runtime.folder import DataFolder
 from packwatch.server.runtime.postgres import MAJOR_VERSION, USER, EmbeddedPostgres, _opened
 from packwatch.server.store.database import connect

@@ -6,7 +6,7 @@ import pytest
 
 from packwatch.server.broker.base import BrokerError
 from packwatch.server.broker.probe import Probe
-from packwatch.server.sources.models import OtherBroker
+from packwatch.server.registry.brokers import OtherBroker
 from tests.support.firmware import EXAMPLES, check
 from tests.support.tools import free_port, wait_for
 

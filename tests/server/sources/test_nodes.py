@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from packwatch.server.fleet.enrolment import restore_logins
-from packwatch.server.ingest.intake import Message
+from packwatch.server.enrolment.service import restore_logins
+from packwatch.server.ingest.message_queue import Message
 from tests.support.bench import Bench
 from tests.support.firmware import parse, sensors
 from tests.support.mqtt import Peer, node

@@ -5,7 +5,7 @@ import pytest
 from packwatch.server.runtime.schema import is_current, newest_revision
 from packwatch.server.store import heartbeats, staging, timescale
 from packwatch.server.store.database import connect
-from packwatch.server.store.news import Listener, News
+from packwatch.server.store.notify import Channel, Listener
 from tests.support.bench import START_S, reading
 
 
@@ -16,18 +16,18 @@ def test_readings_commands_devices_and_uploads_are_news_once_committed(bench):
 
     with connect(bench.database_url) as connection:
         connection.autocommit = True
-        listener = Listener(connection, *News)
+        listener = Listener(connection, *Channel)
         bench.enrol(control="manual")
-        assert listener.wait(20) >= {News.DEVICES}
+        assert listener.wait(20) >= {Channel.DEVICES}
         heard()
         bench.deliver(reading(0))
-        assert listener.wait(20) == {News.WORK}
+        assert listener.wait(20) == {Channel.WORK}
         bench.work()
         assert heard() == set()
         bench.api.post("/devices/shed/commands", json={"relay": "charge", "closed": False}).raise_for_status()
-        assert News.WORK in listener.wait(20) | heard()
+        assert Channel.WORK in listener.wait(20) | heard()
         bench.api.post("/devices/shed/imports", content=b"ts,pack_v\n").raise_for_status()
-        assert listener.wait(20) == {News.CHORES}
+        assert listener.wait(20) == {Channel.TASKS}
 
 
 def test_an_idle_worker_stays_alive_without_writing(bench):

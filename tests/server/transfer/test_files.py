@@ -7,8 +7,8 @@ import pytest
 from packwatch.devices.logs import read_log
 from packwatch.server.errors import Invalid
 from packwatch.server.transfer import history
+from packwatch.server.transfer.device_list import read_device_list
 from packwatch.server.transfer.job import import_uploads
-from packwatch.server.transfer.roll import read_roll
 from tests.support.bench import reading
 
 LOG = "Zeit;Spannung (V);Strom (A)\n" + "".join(f"24.05.2026 10:{m:02}:00;13,{30 - m // 10};-5,5\n" for m in range(60))
@@ -166,10 +166,10 @@ def test_a_replayed_export_is_calibrated_once_by_the_sensor_of_its_time(bench, r
 
 def test_a_list_of_devices_may_have_units_totals_and_grouped_digits():
     content = "id;chemistry;cells;capacity_ah\n;;[-];[Ah]\ntotal;lfp;4;1.200,5\nb;lfp;4;2.400\nc;nmc;1;3000 mAh\n"
-    devices = read_roll(f"{content}Total;;9;3.603,5\n".encode())
+    devices = read_device_list(f"{content}Total;;9;3.603,5\n".encode())
     assert [(device.id, device.capacity_ah) for device in devices] == [("total", 1200.5), ("b", 2400), ("c", 3)]
     with pytest.raises(Invalid, match="line 3: capacity_ah: it cannot be given in 'kwh'"):
-        read_roll(content.replace("Ah]", "kWh]").encode())
+        read_device_list(content.replace("Ah]", "kWh]").encode())
 
 
 def test_the_lowest_and_highest_cell_return_from_an_export(bench):

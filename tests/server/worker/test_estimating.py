@@ -8,7 +8,7 @@ from packwatch.devices.series import Series
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.pipeline import estimate_series
 from packwatch.server.store import work
-from packwatch.server.worker import checkpoints, housekeeping, turn
+from packwatch.server.worker import batch, checkpoints, housekeeping
 from packwatch.server.worker.worker import Worker
 from tests.support.bench import START_S, reading
 
@@ -49,7 +49,7 @@ def shed(bench):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_any_order_batching_and_restarts_give_the_offline_estimates(shed, seed, monkeypatch):
-    monkeypatch.setattr(turn, "BUDGET_CELL_READINGS", 16 * 150)
+    monkeypatch.setattr(batch, "BUDGET_CELL_READINGS", 16 * 150)
     rng = np.random.default_rng(seed)
     readings = discharge()
     batches = np.split(np.arange(ROWS), np.sort(rng.choice(np.arange(1, ROWS), 25, replace=False)))
@@ -119,7 +119,7 @@ def test_a_long_recomputation_holds_up_neither_other_packs_nor_its_own_new_readi
     shed.deliver(readings[:1000])
     shed.work()
     soc_pct = shed.get("/devices/shed")["soc_pct"]
-    monkeypatch.setattr(turn, "BUDGET_CELL_READINGS", 16 * 100)
+    monkeypatch.setattr(batch, "BUDGET_CELL_READINGS", 16 * 100)
     shed.api.patch("/devices/shed", json={"capacity_ah": 120})
     shed.deliver(readings[:10], device="van")
     shed.deliver(readings[1000])

@@ -5,10 +5,10 @@ import random
 import pytest
 from sqlalchemy.orm import Session
 
-from packwatch.server.fleet.models import find_device
-from packwatch.server.ingest.intake import Message
+from packwatch.server.ingest.message_queue import Message
 from packwatch.server.learning import job
-from packwatch.server.worker import turn
+from packwatch.server.registry.models import find_device
+from packwatch.server.worker import batch
 from tests.support.bench import START, START_S, reading
 
 
@@ -54,7 +54,7 @@ def test_a_reading_takes_the_newest_current_that_is_neither_later_nor_too_old(be
 
 
 def test_the_results_are_the_same_in_any_order_and_batching(bench, monkeypatch):
-    monkeypatch.setattr(turn, "MOST_JOINED_ROWS", 200)
+    monkeypatch.setattr(batch, "MOST_JOINED_ROWS", 200)
     chance = random.Random(14)
     packs = [reading(at_s, current_a=0.0) for at_s in range(0, 7000, 10)]
     shunts = [shunt_reading(at_s, chance.uniform(-30, -10)) for at_s in range(3, 7000, 7) if not 2000 < at_s < 2500]

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.devices.method_parameters import Compensators, VoltageCurve
 from packwatch.devices.presets import preset
 from packwatch.devices.profile import dump_profile, parse_profile
-from packwatch.devices.sections import Compensators, VoltageCurve
 from packwatch.devices.series import Series
 from packwatch.server.estimation.method import Pack
 from packwatch.server.estimation.voltage.discharges import find_discharges
