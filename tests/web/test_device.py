@@ -126,7 +126,9 @@ def test_a_pack_seen_on_a_joined_broker_is_enrolled_in_one_step_and_gets_no_key(
     joined = JoinedBroker(bench.broker.account, "broker.local", 1883)
     bench.app.state.services = replace(bench.app.state.services, broker=joined)
     with bench.call() as call:
-        call.session.add(SeenPack(topic_prefix="jk-bms", format="esphome", cells=16, found_at=bench.now))
+        call.session.add(
+            SeenPack(topic_prefix="jk-bms", format="esphome", pack="", broker="", cells=16, found_at=bench.now)
+        )
     operator = visit("operator")
     assert "jk-bms ESPHome" in operator.read("/enrol")
     operator.submit("/enrol/discovered", topic_prefix="jk-bms", format="esphome", chemistry="lfp", capacity_ah=280)

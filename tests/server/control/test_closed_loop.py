@@ -11,7 +11,7 @@ import numpy as np
 from packwatch.devices.simulator import PackSpec, Sensors, SimulatedPack, Solar
 from packwatch.server.alarms import offline
 from packwatch.server.ingest.message_queue import MessageQueue
-from packwatch.server.ingest.session import Link
+from packwatch.server.ingest.session import BrokerSession
 from packwatch.server.worker import worker
 from tests.support.bench import START_S, Bench
 from tests.support.mqtt import Peer, new_login, node
@@ -61,11 +61,11 @@ def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_ol
     monkeypatch.setattr(offline, "EVERY", timedelta(hours=6))  # each step would pay for a sweep that it does not need
     monkeypatch.setattr(worker, "REBALANCE_EVERY", timedelta(hours=6))
     with Bench(database_url, broker) as bench:
-        intake = MessageQueue(full_messages=1)
-        link = Link(broker.account, "ingest", intake, lambda: bench.now)
-        bench.callback(link.close)
-        link.listen(bench.ingest.directory.filters())
-        wait_for(lambda: link.problem is None)
+        queue = MessageQueue(full_messages=1)
+        session = BrokerSession(broker.account, "ingest", queue, lambda: bench.now)
+        bench.callback(session.close)
+        session.listen(bench.ingest.directory.filters())
+        wait_for(lambda: session.problem is None)
         server = bench.enter_context(Peer(broker.connect("worker", durable=False)))
         nodes = {name: Node(bench, name, spec) for name, spec in SPECS.items()}
         for each in nodes.values():
@@ -84,7 +84,7 @@ def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_ol
                 nodes["nmc"].connect()
             # As in a large fleet, a pack's report has its turn less often than its readings come.
             monkeypatch.setattr(worker, "REPORTS_PER_PASS", len(nodes) * (elapsed_s % 3600 == 0))
-            step(bench, intake, link, server, online)
+            step(bench, queue, session, server, online)
 
         assert bench.get(f"/commands/{missed.json()['id']}")["state"] == "expired"
         assert bench.alarms(severity="critical") == []
@@ -92,14 +92,14 @@ def test_a_week_stays_in_the_window_keeps_the_dwell_time_and_never_acts_on_an_ol
             check(each)
 
 
-def step(bench, intake, link, server, nodes):
+def step(bench, queue, session, server, nodes):
     for each in nodes.values():
         each.peer.publish(f"bms/{each.name}/telemetry", msgspec.json.encode(each.pack.advance(bench.now_s)))
     messages = []
     while len(messages) < len(nodes):
-        messages += intake.take(5)
+        messages += queue.take(5)
     bench.ingest.store(bench.db, messages, bench.now)
-    link.acknowledge(messages)
+    session.acknowledge(messages)
     bench.work(passes=1)
     while bench.published:
         topic, payload = bench.published.pop(0)

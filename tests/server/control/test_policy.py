@@ -54,7 +54,7 @@ def test_a_protection_beats_an_override_and_a_warning_opens_nothing():
 
 
 @pytest.mark.parametrize(
-    ("wish", "reported", "last", "expected"),
+    ("demand", "reported", "last", "expected"),
     [
         (Demand(False, ""), True, LastCommand(True, "confirmed", -299), False),
         (Demand(False, ""), True, LastCommand(True, "confirmed", -300), True),

@@ -189,6 +189,6 @@ def test_the_entities_are_unavailable_after_a_stop_or_a_crash_but_not_after_a_la
             watcher.publish("packwatch/status", "offline", retain=True)
             wait_for(lambda: watcher.payloads == [b"online", b"offline", b"online"])
         wait_for(lambda: watcher.payloads[3:] == [b"offline"])
-        with job._Link(bench.engine, broker)._probe as crashing:
+        with job._Connection(bench.engine, broker)._probe as crashing:
             crashing.client.socket().shutdown(socket.SHUT_RDWR)
         wait_for(lambda: watcher.payloads[3:] == [b"offline", b"offline"])
