@@ -1,10 +1,12 @@
-"""The docs' examples run as they are printed, and their links lead somewhere."""
+"""The docs' examples run as they are printed, and what they link to, name or quote exists."""
 
+import ast
 import json
 import re
 import shlex
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,8 @@ from tests.promises import surface
 from tests.support.tools import CHECKOUT, require_program, wait_for
 
 PAGES = sorted([*CHECKOUT.glob("*.md"), *CHECKOUT.glob("docs/*.md")])
+SOURCE_FOLDERS = ("devices", "firmware_bridge", "server", "web")
+MAX_PICTURE_BYTES = 80_000
 LOG = "ts,voltage_v,current_a\n" + "".join(f"2026-06-01T00:{minute:02}:00Z,{{0}},-5\n" for minute in range(60))
 
 
@@ -126,20 +130,80 @@ def test_the_simulator_page_runs():
     assert names["readings"]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_commands_and_options_exist(page):
-    text, offered = page.read_text(), surface.PROMISED.read_text().splitlines()
-    for file, _, anchor in (link.partition("#") for link in re.findall(r"\]\((?!https?:)([^)]+)\)", text)):
-        target = page.parent / file if file else page
-        assert target.exists(), file
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
-    for word, rest in re.findall(
-        r"(?:^ *|[`(]|web )packwatch ([a-z][\w-]*)([^\n`)#|]*)", text.replace("\\\n", ""), re.MULTILINE
-    ):
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def links(page):
+    """The file and the anchor of each link or picture that stays within the project."""
+    found = (link.partition("#") for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text()))
+    return [((page.parent / file).resolve() if file else page, anchor) for file, _, anchor in found]
+
+
+def anchors(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@each_page
+def test_links_and_pictures_lead_somewhere(page):
+    assert [file for file, _ in links(page) if not file.exists()] == []
+    assert [(file.name, anchor) for file, anchor in links(page) if anchor and anchor not in anchors(file)] == []
+
+
+def test_the_readme_leads_to_every_page():
+    assert set(PAGES) - {file for file, _ in links(CHECKOUT / "README.md")} == {CHECKOUT / "README.md"}
+
+
+def test_every_picture_is_shown_and_small():
+    pictures = set(CHECKOUT.glob("docs/images/*"))
+    assert pictures - {file for page in PAGES for file, _ in links(page)} == set()
+    assert [picture.name for picture in pictures if picture.stat().st_size >= MAX_PICTURE_BYTES] == []
+
+
+@each_page
+def test_commands_and_their_options_exist(page):
+    text, offered = page.read_text().replace("\\\n", ""), surface.PROMISED.read_text().splitlines()
+    for word, rest in re.findall(r"(?:^ *|[`(]|web )packwatch ([a-z][\w-]*)([^\n`)#|]*)", text, re.MULTILINE):
         subcommand = f"packwatch {word} {(rest.split() or '?')[0]}"
         command = subcommand if subcommand in offered and "--" not in subcommand else f"packwatch {word}"
         assert command in offered
         for option in re.findall(r" (--[\w-]+)", rest):
             assert f"{command} {option}" in offered
+
+
+@each_page
+def test_options_and_settings_that_are_named_alone_exist(page):
+    text, offered = page.read_text(), set(surface.PROMISED.read_text().split())
+    named = {*re.findall(r"`(--[a-z][\w-]*)", text), *re.findall(r"PACKWATCH_(?!TEST_)[A-Z_]*[A-Z]", text)}
+    assert named - offered == set()
+
+
+@each_page
+def test_source_files_that_are_named_exist(page):
+    folders = "|".join((*SOURCE_FOLDERS, "benchmarks", "deploy", "tests"))
+    paths = re.findall(rf"[` ]((?:{folders})/[\w/.-]*[\w/])", page.read_text())
+    assert [path for path in paths if not (CHECKOUT / path).exists()] == []
+
+
+def simplified(text):
+    return " ".join(text.lower().split())
+
+
+@cache
+def product_text():
+    """Every template, and every string in the source."""
+    texts = [file.read_text() for file in CHECKOUT.glob("web/templates/**/*.html")]
+    for file in (file for folder in SOURCE_FOLDERS for file in (CHECKOUT / folder).rglob("*.py")):
+        nodes = ast.walk(ast.parse(file.read_text()))
+        texts += [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+    return simplified("\0".join(texts))
+
+
+@pytest.mark.parametrize("name", ["troubleshooting.md", "first-alarm.md"])
+def test_quoted_messages_are_the_products_own(name):
+    """These pages put messages and labels in curly quotes, with an ellipsis for what varies."""
+    quotes = re.findall(r"“(.*?)”", (CHECKOUT / "docs" / name).read_text(), re.DOTALL)
+    parts = [simplified(part).strip(".,; ") for quote in quotes for part in quote.split("…")]
+    assert parts
+    assert [part for part in parts if part not in product_text()] == []
