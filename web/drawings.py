@@ -1,8 +1,9 @@
-"""Paths for the small SVG drawings that the server renders. Each fills a box of 100 by 100."""
+"""Geometry for the small drawings that the server renders. Each SVG path fills a box of 100 by 100."""
 
 from collections.abc import Sequence
 
 SIZE = 100
+ROW_LENGTHS = (4, 6, 8, 12, 16)  # the most cells in a row, of which figures.css picks one by the width
 
 
 def sparkline(values_pct: Sequence[float | None]) -> str:
@@ -20,3 +21,16 @@ def sparkline(values_pct: Sequence[float | None]) -> str:
 def curve(xs_pct: Sequence[float], ys: Sequence[float], low: float, high: float) -> str:
     points = (f"{x:.1f} {SIZE * (high - y) / (high - low):.1f}" for x, y in zip(xs_pct, ys, strict=True))
     return "M" + "L".join(points)
+
+
+def row_starts(cells: int) -> list[list[int]]:
+    """For each cell, the row lengths at which it starts a row. No two rows differ by more than one cell."""
+    starts: list[list[int]] = [[] for _ in range(cells)]
+    for length in ROW_LENGTHS:
+        rows = -(-cells // length)
+        if cells % rows and not cells % (rows + 1):
+            rows += 1  # 16 cells lie better as four rows of 4 than as 6, 5 and 5
+        short, longer_rows = divmod(cells, rows)
+        for row in range(rows):
+            starts[row * short + min(row, longer_rows)].append(length)
+    return starts
