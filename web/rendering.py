@@ -16,6 +16,7 @@ from packwatch.server.wear import report
 from packwatch.web import drawings
 
 THEME_COOKIE = "packwatch_theme"  # set by theme.js
+ON_LABELS = {"lfp": " (LiFePO4)", "nmc": " (most Li-ion)", "lto": " (titanate)", "lead-acid": " (also AGM, gel)"}
 
 templates = Environment(
     loader=ChoiceLoader([PackageLoader("packwatch.web"), report.LOADER]),
@@ -25,9 +26,8 @@ templates = Environment(
     auto_reload=False,
 )
 templates.filters.update(figures.FILTERS, fault_in_words=fault_in_words)
-templates.globals.update(
-    version=__version__, drawings=drawings, chemistries=[(name, figures.chemistry(name)) for name in CHEMISTRIES]
-)
+chemistries = [(name, figures.chemistry(name) + ON_LABELS.get(name, "")) for name in CHEMISTRIES]
+templates.globals.update(version=__version__, drawings=drawings, chemistries=chemistries)
 
 
 def by_htmx(request: Request) -> bool:

@@ -1,6 +1,9 @@
 """Enrolling devices: by a form, from a file, or from what is seen on a broker."""
 
+from html import escape
+
 from fastapi import APIRouter, Response
+from fastapi.responses import HTMLResponse
 
 from packwatch.devices.logs import LogError
 from packwatch.server.access.roles import Role
@@ -14,7 +17,8 @@ from packwatch.server.registry.schemas import NewDevice
 from packwatch.server.schema import Paging, checked
 from packwatch.server.transfer.device_list import read_device_list
 from packwatch.server.transfer.exports import csv_lines
-from packwatch.web import import_advice, wiring
+from packwatch.web import firmware_fields, import_advice
+from packwatch.web.battery_label import BatteryLabel, free_id
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.connection import connection_page_with
 from packwatch.web.visit import PAGE_ROWS, Form, Visit, filled
@@ -29,14 +33,30 @@ def enrol_page(visit: Visit, format: str = "native", node: str = "") -> Response
     found = discovery.list_discovered(visit.call, visit.query(Paging, limit=PAGE_ROWS))
     discovered = found if joined or found.items else None
     sites = overview.list_sites(visit.call)
-    return visit.page(
-        "enrol.html", discovered=discovered, sites=sites, node=node, joined=joined, **wiring.choices(visit.call, format)
-    )
+    firmware = firmware_fields.choices(visit.call, format)
+    return visit.page("enrol.html", discovered=discovered, sites=sites, node=node, joined=joined, **firmware)
+
+
+@router.get("/cells")
+def explain_cell_count(visit: Visit) -> Response:
+    visit.call.require(Role.OPERATOR)
+    try:
+        return HTMLResponse(escape(visit.query(BatteryLabel).explained()))
+    except Invalid:  # half typed; the form's own checks speak when it is sent
+        return HTMLResponse("")
 
 
 @router.post("")
 def enrol(visit: Visit, form: Form) -> Response:
-    enrolled = enrolment.enrol(visit.call, checked(NewDevice, wiring.with_options(filled(form))))
+    visit.call.require(Role.OPERATOR)
+    values = filled(form)
+    label = checked(BatteryLabel, {name: values.pop(name) for name in BatteryLabel.model_fields if name in values})
+    values |= {"chemistry": label.chemistry, "cells": label.cells_in_series()}
+    if "id" not in values:
+        if not values.get("name", "").strip():
+            raise Invalid("name: give the pack a name")
+        values["id"] = free_id(visit.call.session, values["name"])
+    enrolled = enrolment.enrol(visit.call, checked(NewDevice, firmware_fields.with_options(values)))
     response = connection_page_with(visit, enrolled.id, enrolled.api_key)
     response.headers["HX-Push-Url"] = f"/devices/{enrolled.id}/connection"
     return response
@@ -45,10 +65,10 @@ def enrol(visit: Visit, form: Form) -> Response:
 @router.post("/file")
 def enrol_from_file(visit: Visit, content: Upload, form: Form) -> Response:
     try:
-        roll = read_device_list(content, filled(form).get("encoding"))
+        listed = read_device_list(content, filled(form).get("encoding"))
     except LogError as error:
         raise Invalid(import_advice.for_form(str(error))) from None
-    enrolled = enrolment.enrol_all(visit.call, roll)
+    enrolled = enrolment.enrol_all(visit.call, listed)
     if visit.call.broker.kind == JOINED:  # which knows nothing of our keys
         return visit.page("enrolled.html", enrolled=len(enrolled), keys=None)
     keys = [("id", "api_key", "topic_prefix"), *((each.id, each.api_key or "", each.topic_prefix) for each in enrolled)]

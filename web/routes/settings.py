@@ -5,49 +5,45 @@ from typing import Any
 from fastapi import APIRouter, Response
 
 from packwatch.devices.profile import MAX_PROFILE_BYTES, parse_profile
-from packwatch.server import figures
 from packwatch.server.enrolment import service as enrolment
 from packwatch.server.errors import Invalid
-from packwatch.server.estimation.methods import METHODS
 from packwatch.server.events.service import NewEvent, add_event
 from packwatch.server.fleet import views
 from packwatch.server.registry.event_kinds import EventKind
 from packwatch.server.registry.models import find_device, profile_content
 from packwatch.server.registry.schemas import DeviceChange
 from packwatch.server.schema import checked
-from packwatch.web import wiring
+from packwatch.web import firmware_fields
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.device import device_page
 from packwatch.web.visit import Form, Visit, filled, in_zone, upload
 
 router = APIRouter(prefix="/devices/{id}")
 
-OPTIONAL_FITTINGS = ("heater_a", "sleep_s", "cells_per_block", "equalise_v")
+OPTIONAL_EQUIPMENT = ("heater_a", "sleep_s", "cells_per_block", "equalise_v")
 OPTIONAL_OF_CURRENT = ("current_from", "current_wrap_a", "current_wrap_above_a")
 
 
 @router.get("/settings")
 def settings_page(visit: Visit, id: str, format: str = "") -> Response:
-    firmware = wiring.choices(visit.call, format or find_device(visit.call.session, id).format)
-    methods = [(name, figures.method(name)) for name in METHODS]
-    return device_page(
-        visit, id, "device/settings.html", methods=methods, others=views.ids_near(visit.call, id), **firmware
-    )
+    firmware = firmware_fields.choices(visit.call, format or find_device(visit.call.session, id).format)
+    return device_page(visit, id, "device/settings.html", others=views.ids_near(visit.call, id), **firmware)
 
 
 @router.post("/settings")
 def save_settings(visit: Visit, id: str, form: Form) -> Response:
     # A browser sends nothing for a box that is not ticked.
     unticked = {"learn": False, "publish_estimate": False, "has_heater": False}
-    emptied = dict.fromkeys(("initial_soc_pct", "topic_prefix", "condition", "empty_v", "full_v", *OPTIONAL_FITTINGS))
+    emptied = dict.fromkeys(("initial_soc_pct", "topic_prefix", "condition", "empty_v", "full_v", *OPTIONAL_EQUIPMENT))
     emptied |= dict.fromkeys(OPTIONAL_OF_CURRENT)
     values: dict[str, Any] = (
         unticked | emptied | filled(form, blank=("name", "site")) | {"compare": form.getlist("compare")}
     )
-    values |= _listed(values)
+    device = find_device(visit.call.session, id)
+    values |= _listed(values, device.probe_names)
     why, at = values.pop("capacity_change", ""), in_zone(values.pop("at", ""), values.pop("time_zone", ""))
-    change = checked(DeviceChange, wiring.with_options(values))
-    if change.capacity_ah not in (None, find_device(visit.call.session, id).capacity_ah):
+    change = checked(DeviceChange, firmware_fields.with_options(values))
+    if change.capacity_ah not in (None, device.capacity_ah):
         if why == EventKind.PACK_REPLACED:
             add_event(visit.call, id, NewEvent(kind=EventKind.PACK_REPLACED, at=at, capacity_ah=change.capacity_ah))
         elif why != "correction":
@@ -56,11 +52,12 @@ def save_settings(visit: Visit, id: str, form: Form) -> Response:
     return visit.done("Saved.", f"/devices/{id}/settings")
 
 
-def _listed(texts: dict[str, Any]) -> dict[str, list[str]]:
-    """The lists that the form gives as text."""
-    names = texts.get("probe_names", "").strip()
+def _listed(texts: dict[str, Any], probe_names: list[str]) -> dict[str, list[str]]:
+    """The lists that the form gives as text. Untouched, the probes' names stay, since one may hold a comma."""
+    if (names := texts.get("probe_names", "")) != ", ".join(probe_names):
+        probe_names = names.split(",") if names.strip() else []
     return {
-        "probe_names": names.split(",") if names else [],
+        "probe_names": probe_names,
         "ignored_probes": texts.get("ignored_probes", "").replace(",", " ").split(),
         "ignored_faults": texts.get("ignored_faults", "").splitlines(),
     }

@@ -1,4 +1,6 @@
 // Shows how a form fared: a refusal inside it, an upload's progress, and a success as a passing message.
+import { isEdited } from "./morph.js";
+
 const TOAST_MS = 5000;
 const toast = document.getElementById("toast");
 let toastTimer;
@@ -12,14 +14,24 @@ function refusalOf(xhr) {
   }
 }
 
-// The server names a field as the API does; the user knows it by its label.
+function reveal(element) {
+  for (let part = element?.closest("details"); part; part = part.parentElement.closest("details")) part.open = true;
+}
+
+// The server names a field as the API does: before a finding or, if the name is no plain word, within it.
+const FIELD_NAME = /(?<=^|; )([a-z_]+(?:\.[a-z_]+)?)(?:\.\d+)?(?=: )|(?<![\w/'"-])([a-z]+(?:_[a-z]+)+)(?![\w/'"-])/g;
+
+// The user knows a field by its label, and must be able to see it.
 function withLabels(form, text) {
-  return text.replace(/(^|; )(\w+): /g, (whole, lead, name) => {
-    const input = form.elements.namedItem(name);
-    const label = input?.labels?.[0]?.querySelector("span");
+  return text.replace(FIELD_NAME, (whole, before, within) => {
+    const name = before ?? within;
+    const input = form.elements.namedItem(name) ?? form.elements.namedItem(name.replace("format_options.", "option."));
+    const label = input?.labels?.[0];
     if (!label) return whole;
     input.setAttribute("aria-invalid", "true");
-    return `${lead}${label.textContent}: `;
+    reveal(input);
+    const words = (label.querySelector("span") ?? label).textContent.trim();
+    return before ? words : `“${words}”`;
   });
 }
 
@@ -30,10 +42,18 @@ document.addEventListener("htmx:afterRequest", ({ detail: { requestConfig, xhr, 
   const text = successful ? "" : withLabels(form, refusalOf(xhr));
   form.querySelector(".form-error").textContent = text.charAt(0).toUpperCase() + text.slice(1);
   form.querySelector("progress")?.toggleAttribute("hidden", true);
-  if (!successful) return;
+  if (!successful) {
+    // A refusal that names no field is about something that was entered.
+    if (!form.querySelector("[aria-invalid]")) [...form.querySelectorAll("input, option, textarea")].filter(isEdited).forEach(reveal);
+    return form.querySelector(".form-error").scrollIntoView({ block: "nearest" });
+  }
   if ("reset" in form.dataset) form.reset();
   form.closest("dialog")?.close();
 });
+
+// The browser cannot point at a field that it refuses while that is hidden.
+document.addEventListener("invalid", ({ target }) => reveal(target), { capture: true });
+if (location.hash) reveal(document.getElementById(location.hash.slice(1)));
 
 document.addEventListener("htmx:xhr:progress", ({ target, detail }) => {
   const bar = target.matches("form") && target.querySelector("progress");

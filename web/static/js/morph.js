@@ -2,7 +2,7 @@
 const ENTERED = ["value", "checked", "selected"];
 const SET_HERE = ["open", "aria-invalid"];
 
-function isEdited(element) {
+export function isEdited(element) {
   if (element.matches("option")) return element.selected !== element.defaultSelected;
   if (!element.matches("input:not([type=hidden]), textarea")) return false;
   return element.matches(":focus") || element.value !== element.defaultValue || element.checked !== element.defaultChecked;

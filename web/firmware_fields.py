@@ -12,7 +12,7 @@ OPTION = "option."  # before the name of each of the format's options
 
 
 def choices(call: Call, chosen: str) -> dict[str, Any]:
-    """What parts/wiring.html needs."""
+    """What parts/firmware.html needs."""
     formats = [(entry.name, entry.title) for entry in list_formats()]
     return {"formats": formats, "firmware": _format(chosen), "brokers": broker_ids(call)}
 
