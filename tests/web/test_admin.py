@@ -76,3 +76,10 @@ def test_publishing_to_home_assistant_is_switched_and_given_a_login(bench, visit
     admin.submit("/admin/home-assistant")
     admin.submit("/admin/home-assistant/login/revoke")
     assert [bench.get("/home-assistant")[name] for name in ("enabled", "has_login")] == [False, False]
+
+
+def test_the_audit_log_shows_lists_and_truth_values_in_words(bench, visit):
+    bench.enrol()
+    bench.api.patch("/devices/shed", json={"probe_names": ["Top", "Side"], "learn": False})
+    page = visit().read("/admin/audit")
+    assert "probe_names (Top, Side)" in page and "learn no" in page

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from urllib.parse import urlencode
 
 from axe_playwright_python.sync_playwright import Axe
@@ -26,8 +27,12 @@ def test_a_first_start_leads_to_a_pack_that_updates(server, open_page, wait_for)
     log_in(page, "ada")
     page.get_by_role("link", name="Enrol the first pack").click()
     page.wait_for_url("**/enrol")
-    for label, text in {"Id": "shed", "Name": MARKUP, "Cells in series": "4", "Rated capacity": "100"}.items():
+    assert page.locator("#one :is(input, select):visible").count() == 6
+    for label, text in {"Name": MARKUP, "Nominal voltage": "12.8", "Rated capacity": "100"}.items():
         page.get_by_label(re.compile(f"^{label}")).fill(text)
+    expect(page.locator("#cell-count")).to_have_text("12.8 V of LFP is 4 cells in series.")
+    page.get_by_text("More settings").click()
+    page.get_by_label(re.compile("^Id")).fill("shed")
     page.get_by_role("button", name="Enrol", exact=True).click()
     key = page.locator("#key pre").inner_text()
     expect(page.locator("#arrival")).to_contain_text("Waiting for the first reading")
@@ -119,25 +124,76 @@ def test_a_refusal_shows_in_its_form_and_keeps_what_was_typed(bench, browse):
     page = browse("operator")
     page.goto("/devices/shed/settings")
     page.get_by_label("Site").fill("Hill farm")
-    page.get_by_label("Current scale").fill("0")
-    page.get_by_role("button", name="Save").click()
-    expect(page.locator(".form-error").first).to_contain_text("Current scale: Input should be greater")
+    for title, label, wrong, right, refusal in (
+        ("Sensor calibration", "Current scale", "0", "2", "Current scale: Input should be greater"),
+        ("Probes, heater", "Probes to leave out", "1, x", "1", "Probes to leave out: Input should be"),
+        ("Probes, heater", "The heater draws", "3", "", "“The heater draws (A)” needs “The charger feeds a heater"),
+        ("Empty and full", "Cell voltage at 100%", "14.4", "", "14.4 V cannot"),  # which names no field
+        ("Separate shunt", "Use its last current", "0", "90", ""),  # which the browser itself refuses
+    ):
+        summary, field = page.locator("summary", has_text=title), page.get_by_label(label)
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = false)")
+        summary.click()
+        field.fill(wrong)
+        summary.click()
+        expect(field).to_be_hidden()
+        page.get_by_role("button", name="Save").click()
+        expect(page.locator(".form-error").first).to_contain_text(refusal)
+        expect(field).to_be_visible()
+        field.fill(right)
     page.errors[:] = [error for error in page.errors if "422" not in error]
-    page.get_by_label("Current scale").fill("2")
     page.get_by_role("button", name="Save").click()
     expect(page.locator(".heading")).to_contain_text("Hill farm")
     expect(page.locator("#toast")).to_have_text("Saved.")
     assert bench.get("/devices/shed")["current_scale"] == 2
 
 
-def test_a_form_waits_for_its_answer_however_long_it_takes(bench, browse):
-    bench.enrol()
+EXPERT = {
+    "empty_v": 1.8,
+    "full_v": 2.35,
+    "equalise_v": 2.5,
+    "initial_soc_pct": 40,
+    "sleep_s": 600,
+    "cells_per_block": 2,
+    "format": "esphome",
+    "topic_prefix": "jk-bms",
+    "format_options": {"entities": {"amps": "current"}, "make": "jk"},
+    "probe_names": ["Top, left", "", "Side"],
+    "ignored_probes": [2],
+    "ignored_faults": ["Wire resistance"],
+    "has_heater": True,
+    "heater_a": 4.5,
+    "current_from": "meter",
+    "current_hold_s": 30,
+    "current_sign": -1,
+    "current_scale": 1.02,
+    "current_offset_a": -0.1,
+    "current_wrap_a": 655.36,
+    "current_wrap_above_a": 200,
+    "voltage_scale": 0.99,
+    "voltage_offset_v": 0.002,
+    "method": "cc",
+    "compare": ["ekf", "ocv"],
+    "learn": False,
+}
+
+
+def test_saving_with_the_expert_settings_closed_keeps_them_however_long_the_answer_takes(bench, browse):
+    bench.enrol("meter")
+    bench.enrol(chemistry="lead-acid", **EXPERT)
+    before = bench.get("/devices/shed")
     page = browse("operator")
-    page.goto("/devices/shed/settings")
+    page.goto("/devices/shed/settings#estimation")
+    expect(page.get_by_role("radio", name="Counting charge")).to_be_checked()
+    page.get_by_text("Estimation method").click()
+    assert page.locator("main :is(input, select, textarea):visible").count() == 7
+    assert page.locator("#expert summary .tag").count() == page.locator("#expert summary").count()
+    page.get_by_role("textbox", name="Name", exact=True).fill("Shed")
     page.evaluate("addEventListener('htmx:beforeSend', ({detail: d}) => self[d.requestConfig.verb] = d.xhr.timeout)")
     page.get_by_role("button", name="Save").click()
     expect(page.locator("#toast")).to_have_text("Saved.")
     assert page.evaluate("window.post") == 0
+    assert bench.get("/devices/shed") == before | {"name": "Shed"}
 
 
 def test_an_operator_acknowledges_an_alarm_which_a_viewer_can_only_see(bench, browse):
@@ -221,11 +277,11 @@ def test_history_is_imported_and_exported_in_the_viewers_zone(bench, browse):
 def test_choosing_a_firmware_keeps_the_form_and_gives_its_settings(bench, browse):
     page = browse("operator")
     page.goto("/enrol")
-    for label, text in {"Id": "van", "Cells in series": "4", "Rated capacity": "100"}.items():
+    for label, text in {"Name": "Van", "Cells in series": "4", "Rated capacity": "100"}.items():
         page.get_by_label(re.compile(f"^{label}")).fill(text)
     page.get_by_label("Firmware").select_option("esphome")
+    page.get_by_text("More settings").click()
     page.get_by_label("Topic prefix").fill("jk-bms")
-    page.get_by_text("Options of ESPHome").click()
     page.get_by_label(re.compile("^Entities")).fill('{"amps": "current"}')
     page.get_by_role("button", name="Enrol", exact=True).click()
     expect(page.locator("#settings")).to_contain_text(re.compile(r"topic_prefix: .?jk-bms"))
@@ -235,6 +291,23 @@ def test_choosing_a_firmware_keeps_the_form_and_gives_its_settings(bench, browse
     expect(page.locator("#toast")).to_have_text("Saved.")
     device = bench.get("/devices/van")
     assert (device["topic_prefix"], device["format_options"]) == ("jk-bms", {"entities": {"amps": "current"}})
+
+
+TOPS = "selector => [...document.querySelectorAll(selector)].map(each => each.getBoundingClientRect().top)"
+
+
+def test_cells_lie_in_even_rows_at_every_width(bench, browse):
+    page, rows = browse(), {}
+    for cells in (4, 7, 8, 13, 16, 24, 96):
+        bench.enrol(f"of-{cells}", cells=cells)
+        report(bench, f"of-{cells}", minutes=0.2, cells_v=[3.3] * cells, balancing=[2])
+        page.goto(f"/devices/of-{cells}")
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+        for width in (320, 390, 600, 900, 1100, 1400, 1900):
+            page.set_viewport_size({"width": width, "height": 800})
+            rows[cells, width] = list(Counter(page.evaluate(TOPS, ".cells li")).values())
+    assert {case: lengths for case, lengths in rows.items() if max(lengths) - min(lengths) > 1} == {}
+    assert [rows[case] for case in ((16, 1400), (16, 390), (24, 1400), (7, 390))] == [[16], [4] * 4, [12] * 2, [4, 3]]
 
 
 PAGES = (
@@ -255,6 +328,9 @@ def test_every_page_passes_axe_and_fits_a_phone(bench, browse):
     for number, path in enumerate(PAGES):
         page.emulate_media(color_scheme=("light", "dark")[number % 2])
         assert page.goto(path).ok
+        assert len(set(page.evaluate(TOPS, ".top nav a"))) <= 1, path
+        assert len(set(page.evaluate(TOPS, ".tabs a"))) <= 2, path
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
         assert page.evaluate("document.documentElement.scrollWidth") == 390, path
         assert not page.locator("main img").count(), path
         findings += [

@@ -7,6 +7,7 @@ from dataclasses import replace
 from packwatch.firmware_bridge.formats import FORMATS
 from packwatch.server.broker.joined import JoinedBroker
 from packwatch.server.discovery.models import SeenPack
+from packwatch.server.estimation.methods import METHODS
 from packwatch.server.learning.models import Fit
 from tests.support.bench import reading
 from tests.web.visitors import report, text_of
@@ -134,7 +135,7 @@ def test_a_pack_seen_on_a_joined_broker_is_enrolled_in_one_step_and_gets_no_key(
     operator.submit("/enrol/discovered", topic_prefix="jk-bms", format="esphome", chemistry="lfp", capacity_ah=280)
     assert "No pack is waiting" in operator.read("/enrol")
     page = operator.read("/devices/jk-bms/connection")
-    assert "16S LFP" in page and "own rules decide who may publish" in page and "Issue a new key" not in page
+    assert "16 LFP cells" in page and "own rules decide who may publish" in page and "Issue a new key" not in page
     headers = {"X-CSRF-Token": operator.csrf_token("/enrol")}
     listed = operator.post("/enrol/file", files={"file": "id,chemistry,cells,capacity_ah\na,lfp,4,1"}, headers=headers)
     assert "need no key" in listed.text and "api_key" not in listed.text
@@ -173,3 +174,28 @@ def test_the_installation_is_described_on_the_settings_page_and_shown_on_the_ove
     assert re.search(r"clock is 5\s*min behind", page) and "Cells from 3.290 to 3.310" in page
     assert "left out <b>Side" in page and "BMS reports" not in page
     assert "ignored_probes" in operator.submit("/devices/shed/settings", ignored_probes="x").json()["detail"]
+
+
+def test_every_method_is_offered_in_words(bench, visit):
+    bench.enrol()
+    page = visit().get("/devices/shed/settings").text
+    offered = re.findall(r'name="method" value="([^"]+)".*?<b>(.+?)</b>.*?<small>(.+?)</small>', page, re.DOTALL)
+    assert {code for code, title, advice in offered if " " in title and advice.endswith(".")} == set(METHODS)
+
+
+def test_a_firmware_that_never_sends_a_time_is_not_doubted_for_it(bench, visit):
+    bench.enrol()
+    bench.deliver({"cells_v": [3.3] * 4})
+    bench.work()
+    viewer = visit("viewer")
+    assert "it has no time" in viewer.read("/devices/shed")
+    bench.api.patch("/devices/shed", json={"format": "esphome"}).raise_for_status()
+    assert "Doubts" not in viewer.read("/devices/shed")
+
+
+def test_the_connection_page_tells_of_a_node_that_has_lost_its_bms(bench, visit):
+    bench.enrol()
+    report(bench)
+    report(bench, cells_v=None, current_a=None)
+    page = visit("viewer").read("/devices/shed/connection")
+    assert "its BMS is not answering" in page and "Readings are arriving" not in page

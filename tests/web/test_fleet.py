@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from tests.web.visitors import MARKUP, report
@@ -84,3 +86,13 @@ def test_a_name_with_markup_stays_text(bench, visit):
     viewer = visit("viewer")
     assert MARKUP in viewer.read("/")
     assert "<img src=x" not in viewer.get("/", params={"q": MARKUP, "site": MARKUP}).text
+
+
+def test_the_owner_of_one_pack_is_spared_filters_and_distributions(bench, visit):
+    bench.enrol()
+    viewer = visit("viewer")
+    assert not re.search("Search|Packs by charge", viewer.read("/"))
+    assert "Search" in viewer.read("/", q="shed")
+    bench.enrol("van")
+    page = viewer.read("/")
+    assert "Search" in page and "Packs by charge" in page and "All sites" not in page

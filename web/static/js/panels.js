@@ -45,8 +45,8 @@ export const PANELS = {
   soc: ({ channels: { soc_pct, soc_sigma_pct, cc_soc_pct, bms_soc_pct, current_a }, compared }) => ({
     ...SOC,
     lines: [
-      { label: "Packwatch, with ±2σ", values: soc_pct.mean, colour: "accent", width: 2 },
-      { label: "Count", values: known(current_a.mean) ? cc_soc_pct.mean : [], colour: "third", dash: [6, 4] },
+      { label: "Packwatch, with its margin", values: soc_pct.mean, colour: "accent", width: 2 },
+      { label: "Counted", values: known(current_a.mean) ? cc_soc_pct.mean : [], colour: "third", dash: [6, 4] },
       { label: "BMS", values: bms_soc_pct.mean, colour: "second", dash: [2, 3] },
       ...Object.entries(compared).map(([label, values], i) => ({
         label,
@@ -77,19 +77,18 @@ export const PANELS = {
           band: extremes(pack_v, "accent"),
         },
 
-  heat: ({ cells_v }) => ({ title: "Each cell against the median cell", cells: cells_v }),
+  heatmap: ({ cells_v }) => ({ title: "Each cell against the median cell", cells: cells_v }),
 
   temperature: ({ channels: { coldest_c, hottest_c } }) => ({
     title: "Temperature",
     unit: "°C",
     decimals: 1,
-    height: 120,
     ...pair(coldest_c, hottest_c, ["Hottest", "Coldest"]),
   }),
 
   bankSoc: ({ packs, total: { soc_pct, soc_sigma_pct } }) => ({
     ...SOC,
-    lines: together(packs, "soc_pct", { label: "Bank, with ±2σ", values: soc_pct }),
+    lines: together(packs, "soc_pct", { label: "Bank, with its margin", values: soc_pct }),
     band: errorBand(soc_pct, soc_pct, soc_sigma_pct, "edge"),
   }),
 
