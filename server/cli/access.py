@@ -7,10 +7,11 @@ import typer
 
 from packwatch.devices.errors import PackwatchError
 from packwatch.server.access.roles import Role
+from packwatch.server.cli.help import Commands
 from packwatch.server.cli.options import DataDir
 
-user_app = typer.Typer(help="Manage the people who may log in.", no_args_is_help=True)
-token_app = typer.Typer(help="Manage API tokens.", no_args_is_help=True)
+user_app = Commands("Manage the people who may log in.")
+token_app = Commands("Manage API tokens.")
 
 RoleOption = Annotated[
     Role, typer.Option("--role", help="A viewer reads, an operator acts on packs, an admin does all.")

@@ -33,7 +33,7 @@ def restore(
     replace: Annotated[bool, typer.Option("--replace", help="Discard the devices that are there now.")] = False,
     data_dir: DataDir = None,
 ) -> None:
-    """Make the database what a backup holds, users and tokens too. It may come from another kind of database."""
+    """Replace the database with a backup, users and tokens too. It may come from another kind of database."""
     from packwatch.server.access import audit
     from packwatch.server.backup.restoring import restore_backup
     from packwatch.server.broker.base import BrokerError

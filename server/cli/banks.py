@@ -4,9 +4,10 @@ from typing import Annotated
 
 import typer
 
+from packwatch.server.cli.help import Commands
 from packwatch.server.cli.options import DataDir
 
-bank_app = typer.Typer(help="Banks of packs that are wired in parallel.", no_args_is_help=True)
+bank_app = Commands("Group packs that are wired in parallel into banks.")
 BankId = Annotated[str, typer.Argument(metavar="ID")]
 
 
@@ -16,7 +17,7 @@ def add_bank(
     devices: Annotated[list[str], typer.Argument(metavar="PACK...", help="The ids of enrolled packs.")],
     name: Annotated[str, typer.Option(help="Shown on the pages; by default the id.")] = "",
     current_from: Annotated[
-        str | None, typer.Option(help="A device in the packs' common lead, such as a shunt.")
+        str | None, typer.Option(metavar="ID", help="A device in the packs' common lead, such as a shunt.")
     ] = None,
     data_dir: DataDir = None,
 ) -> None:

@@ -9,9 +9,10 @@ import platformdirs
 import typer
 
 from packwatch.devices.errors import PackwatchError
+from packwatch.server.cli.help import Commands
 from packwatch.server.cli.options import LOCAL_BROKER, Device, Key, MqttCaFile, MqttUrl
 
-commands = typer.Typer()
+commands = Commands()
 
 DEFAULT_BUFFER_READINGS = 1_000_000
 MAX_TAPS = 14  # the multiplexer has 16 channels, and the thermistor and the current sensor take one each

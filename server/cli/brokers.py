@@ -6,9 +6,10 @@ from typing import Annotated, Literal
 
 import typer
 
+from packwatch.server.cli.help import Commands
 from packwatch.server.cli.options import DataDir
 
-broker_app = typer.Typer(help="Other brokers to read packs from, such as a Victron GX device.", no_args_is_help=True)
+broker_app = Commands("Read packs from other brokers, such as a Victron GX device.")
 BrokerId = Annotated[str, typer.Argument(metavar="ID", help="What devices call it.")]
 
 

@@ -2,12 +2,11 @@
 
 import sys
 
-import typer
-
 from packwatch.devices.errors import PackwatchError
+from packwatch.server.cli.help import Commands
 from packwatch.server.settings import Settings
 
-cluster_app = typer.Typer(help="Work with a NATS cluster as the broker.", no_args_is_help=True)
+cluster_app = Commands("Work with a NATS cluster as the broker.")
 
 
 @cluster_app.command()

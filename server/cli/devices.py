@@ -7,9 +7,10 @@ from typing import Annotated, Literal
 
 import typer
 
+from packwatch.server.cli.help import Commands
 from packwatch.server.cli.options import DataDir
 
-device_app = typer.Typer(help="Enrol devices and manage their keys.", no_args_is_help=True)
+device_app = Commands("Enrol packs, list them and manage their keys.")
 
 DeviceId = Annotated[str, typer.Argument(metavar="ID")]
 
@@ -44,11 +45,15 @@ def add_device(
     heater: Annotated[bool, typer.Option(help="The charger feeds a heater while the charge relay is open.")] = False,
     heater_a: Annotated[float | None, typer.Option(help="What that heater draws; by default up to 0.2 C.")] = None,
     sleep_s: Annotated[float | None, typer.Option(help="How long the node sleeps between reports.")] = None,
-    cells_per_block: Annotated[int | None, typer.Option(help="The cells that each reported voltage spans.")] = None,
+    cells_per_block: Annotated[
+        int | None, typer.Option(metavar="CELLS", help="The cells that each reported voltage spans.")
+    ] = None,
     equalise_v: Annotated[float | None, typer.Option(help="A lead-acid cell's equalising voltage at 25 °C.")] = None,
     node: Annotated[str | None, typer.Option(help="The device whose login, format and prefix it shares.")] = None,
     broker: Annotated[str | None, typer.Option(help="Another broker on which it publishes.")] = None,
-    current_from: Annotated[str | None, typer.Option(help="The device, such as a shunt, that measures it.")] = None,
+    current_from: Annotated[
+        str | None, typer.Option(metavar="ID", help="The device, such as a shunt, that measures it.")
+    ] = None,
     current_hold_s: Annotated[float, typer.Option(help="How long a current of that device stands.")] = 90,
     current_wrap_a: Annotated[float | None, typer.Option(help="The span of an unsigned or wrapping current.")] = None,
     current_wrap_above_a: Annotated[

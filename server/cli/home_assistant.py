@@ -6,9 +6,10 @@ from typing import Annotated
 
 import typer
 
+from packwatch.server.cli.help import Commands
 from packwatch.server.cli.options import DataDir
 
-home_assistant_app = typer.Typer(help="Publish SOC, health and alarms for Home Assistant.", no_args_is_help=True)
+home_assistant_app = Commands("Publish SOC, health and alarms for Home Assistant.")
 
 
 @home_assistant_app.command("on")

@@ -2,7 +2,7 @@
 
 import gc
 import sys
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import typer
 
@@ -16,6 +16,7 @@ from packwatch.server.cli.brokers import broker_app
 from packwatch.server.cli.cluster import cluster_app
 from packwatch.server.cli.demo import demo, demo_nodes
 from packwatch.server.cli.devices import device_app
+from packwatch.server.cli.help import Commands, PlainGroup
 from packwatch.server.cli.home_assistant import home_assistant_app
 from packwatch.server.cli.mosquitto import mosquitto_logins
 from packwatch.server.cli.serve import healthcheck, serve
@@ -27,14 +28,25 @@ NOT_UNIX = (
     "the commands for logs, such as estimate, fit and replay, work here"
 )
 
-app = typer.Typer(
-    help="Telemetry server and dashboard for fleets of battery packs.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
+
+class Packwatch(PlainGroup):
+    headings: ClassVar = {
+        "Start here": ("demo", "serve"),
+        "Add packs and their history": ("device", "bank", "import", "replay"),
+        "Connect other hardware and programs": ("broker", "home-assistant", "bridge", "esp32"),
+        "Give access": ("user", "token"),
+        "Look after the server": ("backup", "restore", "upgrade-database", "healthcheck"),
+        "Work on log files, without a server": ("estimate", "fit"),
+        "Prepare the other estimation methods": ("compensate", "fit-one-rc", "train-pulse"),
+        "Use Mosquitto or a NATS cluster as the broker": ("mosquitto-logins", "cluster"),
+    }
+
+
+app = Commands(
+    "Telemetry server and dashboard for battery packs. Add --help to a command to see its options.", cls=Packwatch
 )
-app.command()(serve)
-app.command()(demo)
+app.command("serve")(serve)
+app.command("demo")(demo)
 app.command(hidden=True)(demo_nodes)
 app.command()(healthcheck)
 app.command()(mosquitto_logins)

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from packwatch.server.cli.help import Commands
 from packwatch.server.cli.offline import Capacity, Cells, Logs, reads_logs
 
 if TYPE_CHECKING:
     from packwatch.devices.logs import LogOptions
 
-commands = typer.Typer()
+commands = Commands()
 
 Start = Annotated[str, typer.Option("--profile", help="The profile file, or the preset, to add to.")]
 Out = Annotated[Path, typer.Option(help="The profile file to write.")]
@@ -31,7 +32,7 @@ def compensate(
     ] = True,
     cells: Cells = None,
 ) -> None:
-    """Fit one device's pre- and post-compensators to a profile's voltage-only curve, from its discharges."""
+    """Adjust the voltage-only method to one device. Fits its pre- and post-compensators from its discharges."""
     from packwatch.server.cli.method_fit_jobs import add_compensators
 
     add_compensators(logs, options, out, profile, cells, search, joint)
@@ -47,7 +48,7 @@ def fit_one_rc(
     capacity_ah: Capacity = None,
     cells: Cells = None,
 ) -> None:
-    """Fit the parameters of ekf, dcc-ekf and aekf-1rc to a pulse test."""
+    """Fit the plain Kalman filters to a pulse test. Those are the methods ekf, dcc-ekf and aekf-1rc."""
     from packwatch.server.cli.method_fit_jobs import add_one_rc
 
     add_one_rc(logs, options, out, profile, cells, capacity_ah)
@@ -67,7 +68,7 @@ def train_pulse(
     ] = None,
     cells: Cells = None,
 ) -> None:
-    """Train the network of the method pulse on logs with pulses and a soc_ref."""
+    """Train the pulse method's network. It needs logs with pulses and a soc_ref."""
     from packwatch.server.cli.method_fit_jobs import add_network
 
     add_network(logs, options, out, profile, cells, capacity_ah, duration_s)

@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from packwatch.devices.reading import MAX_CELLS
+from packwatch.server.cli.help import Commands
 from packwatch.server.cli.options import LOCAL_BROKER, Device, Key, MqttCaFile, MqttUrl, Raw
 
 if TYPE_CHECKING:
     from packwatch.devices.logs import LogOptions
 
-commands = typer.Typer()
+commands = Commands()
 
 _READING = "Reading a log"
 
