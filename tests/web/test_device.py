@@ -199,3 +199,13 @@ def test_the_connection_page_tells_of_a_node_that_has_lost_its_bms(bench, visit)
     report(bench, cells_v=None, current_a=None)
     page = visit("viewer").read("/devices/shed/connection")
     assert "its BMS is not answering" in page and "Readings are arriving" not in page
+
+
+def test_settings_that_name_the_browser_s_loopback_address_come_with_a_warning(bench, visit):
+    bench.enrol()
+    viewer = visit("viewer")
+    assert "start it with --host 0.0.0.0" in viewer.read("/devices/shed/connection")
+    bench.app.state.services = replace(bench.app.state.services, broker=replace(bench.broker, host="0.0.0.0"))
+    for host, is_warned in (("localhost", True), ("127.0.0.1", True), ("[::1]", True), ("shed-pi.local", False)):
+        page = viewer.get("/devices/shed/connection", headers={"Host": host}).text
+        assert ("by which you opened this page" in page) == is_warned, host

@@ -5,6 +5,7 @@ from fastapi import APIRouter, Response
 from packwatch.server.enrolment import firmware, nodes
 from packwatch.server.enrolment import service as enrolment
 from packwatch.server.monitoring.readiness import checks_of
+from packwatch.server.network import is_loopback
 from packwatch.server.registry.brokers import find_broker
 from packwatch.server.registry.models import find_device
 from packwatch.server.sources import brokers
@@ -12,8 +13,6 @@ from packwatch.server.store import heartbeats
 from packwatch.server.store.database import driver
 from packwatch.web.routes.device import device_page
 from packwatch.web.visit import PageVisit, Visit
-
-LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 router = APIRouter(prefix="/devices/{id}")
 
@@ -50,7 +49,7 @@ def connection_page_with(visit: PageVisit, id: str, key: str | None) -> Response
         others=[each for each in nodes.packs_of(call.session, device.node or device.id) if each is not device],
         broker=brokers.view_of(call, find_broker(call.session, device.broker)) if device.broker else None,
         takes_several=device.wire_format.told_apart_by is not None,
-        local_only=mqtt.host in LOOPBACK and not joined,
+        local_only=is_loopback(host or "") and not joined,
         setup=firmware.node_setup(call, id, key, host),
         checks=checks_of(heartbeats.alive(driver(call.session), call.now)),
     )
