@@ -21,7 +21,7 @@ class Cell:
     number: int
     voltage_v: float | None
     deviation_v: float | None  # from the median cell
-    marks: list[str]
+    labels: list[str]
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class PackState:
     power_w: float | None
     temps_c: list[float]
     cells: list[Cell]
-    marked: dict[str, list[int]]  # the numbers of the cells with each mark
+    labelled: dict[str, list[int]]  # the numbers of the cells with each label
     median_v: float | None
     spread_v: float | None
     scale_v: float  # the deviation that fills a bar
@@ -52,7 +52,7 @@ def state_of(device: DeviceDetail, alarms: Sequence[AlarmView], now: datetime) -
     )
     if pack_v is None and (len(known_v) == device.cells or are_blocks):
         pack_v = sum(known_v)
-    marked = {
+    labelled = {
         "alarm": sorted({alarm.cell for alarm in alarms if alarm.cell}),
         "weakest": [report["weakest_cell"]] if report.get("weakest_cell") else [],
         "leaking": [number for number, cell in enumerate(report.get("cells", []), 1) if cell["leaking"]],
@@ -63,7 +63,7 @@ def state_of(device: DeviceDetail, alarms: Sequence[AlarmView], now: datetime) -
             number,
             voltage_v,
             None if voltage_v is None or median_v is None else voltage_v - median_v,
-            [mark for mark, numbers in marked.items() if number in numbers],
+            [label for label, numbers in labelled.items() if number in numbers],
         )
         for number, voltage_v in enumerate(cells_v, 1)
     ]
@@ -75,7 +75,7 @@ def state_of(device: DeviceDetail, alarms: Sequence[AlarmView], now: datetime) -
         power_w=None if pack_v is None or latest.current_a is None else pack_v * latest.current_a,
         temps_c=[t for n, t in enumerate(latest.temps_c or [], 1) if t is not None and n not in device.ignored_probes],
         cells=cells,
-        marked=marked,
+        labelled=labelled,
         median_v=median_v,
         spread_v=known_v[-1] - known_v[0] if len(known_v) > 1 else None,
         scale_v=min(max([LEAST_SCALE_V, *(abs(cell.deviation_v or 0) for cell in cells)]), MOST_SCALE_V),

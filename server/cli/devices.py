@@ -84,13 +84,13 @@ def add_device(
     pack |= {"current_from": current_from, "current_hold_s": current_hold_s}
     pack |= {"current_wrap_a": current_wrap_a, "current_wrap_above_a": current_wrap_above_a}
     try:
-        wiring = {"format": wire_format, "topic_prefix": topic_prefix, "format_options": json.loads(format_options)}
+        connection = {"format": wire_format, "topic_prefix": topic_prefix, "format_options": json.loads(format_options)}
     except json.JSONDecodeError as error:
         raise Invalid(f"--format-options is not JSON: {error}") from None
-    wiring |= {"node": node, "broker": broker}
+    connection |= {"node": node, "broker": broker}
     if node and wire_format == "native":
-        del wiring["format"]
-    new = checked(NewDevice, {"id": device_id, "name": name, "site": site, "control": control} | pack | wiring)
+        del connection["format"]
+    new = checked(NewDevice, {"id": device_id, "name": name, "site": site, "control": control} | pack | connection)
     with open_call(data_dir, create=True) as call:
         device = enrolment.enrol(call, new)
         snippet = firmware.node_setup(call, device.id).snippets[0]

@@ -4,7 +4,7 @@ from fastapi import APIRouter, Response
 
 from packwatch.server.schema import checked
 from packwatch.server.sources import brokers
-from packwatch.web.visit import Form, Visit, filled
+from packwatch.web.context import Context, Form, filled
 
 HOME = "/admin/brokers"
 SECURITY = {
@@ -17,26 +17,26 @@ router = APIRouter(prefix=HOME)
 
 
 @router.get("")
-def brokers_page(visit: Visit) -> Response:
-    return visit.page("admin/brokers.html", brokers=brokers.list_brokers(visit.call))
+def brokers_page(context: Context) -> Response:
+    return context.page("admin/brokers.html", brokers=brokers.list_brokers(context.call))
 
 
 @router.post("")
-def add_broker(visit: Visit, form: Form) -> Response:
-    added = brokers.add_broker(visit.call, checked(brokers.NewBroker, _settings(form)))
-    return visit.done(f"Added {added.id}.", HOME)
+def add_broker(context: Context, form: Form) -> Response:
+    added = brokers.add_broker(context.call, checked(brokers.NewBroker, _settings(form)))
+    return context.done(f"Added {added.id}.", HOME)
 
 
 @router.post("/{id}")
-def change_broker(visit: Visit, id: str, form: Form) -> Response:
-    brokers.change_broker(visit.call, id, checked(brokers.BrokerChange, {"port": None} | _settings(form)))
-    return visit.done("Saved.", HOME)
+def change_broker(context: Context, id: str, form: Form) -> Response:
+    brokers.change_broker(context.call, id, checked(brokers.BrokerChange, {"port": None} | _settings(form)))
+    return context.done("Saved.", HOME)
 
 
 @router.post("/{id}/remove")
-def remove_broker(visit: Visit, id: str) -> Response:
-    brokers.remove_broker(visit.call, id)
-    return visit.done(f"Removed {id}.", HOME)
+def remove_broker(context: Context, id: str) -> Response:
+    brokers.remove_broker(context.call, id)
+    return context.done(f"Removed {id}.", HOME)
 
 
 def _settings(form: Form) -> dict[str, object]:

@@ -11,35 +11,35 @@ from packwatch.server.registry.models import find_device
 from packwatch.server.sources import brokers
 from packwatch.server.store import heartbeats
 from packwatch.server.store.database import driver
+from packwatch.web.context import Context, PageContext
 from packwatch.web.routes.device import device_page
-from packwatch.web.visit import PageVisit, Visit
 
 router = APIRouter(prefix="/devices/{id}")
 
 
 @router.get("/connection")
-def connection_page(visit: Visit, id: str) -> Response:
-    return connection_page_with(visit, id, None)
+def connection_page(context: Context, id: str) -> Response:
+    return connection_page_with(context, id, None)
 
 
 @router.post("/key")
-def rotate_key(visit: Visit, id: str) -> Response:
-    return connection_page_with(visit, id, enrolment.rotate_key(visit.call, id).api_key)
+def rotate_key(context: Context, id: str) -> Response:
+    return connection_page_with(context, id, enrolment.rotate_key(context.call, id).api_key)
 
 
 @router.post("/key/revoke")
-def revoke_key(visit: Visit, id: str) -> Response:
-    enrolment.revoke_key(visit.call, id)
-    return connection_page_with(visit, id, None)
+def revoke_key(context: Context, id: str) -> Response:
+    enrolment.revoke_key(context.call, id)
+    return connection_page_with(context, id, None)
 
 
-def connection_page_with(visit: PageVisit, id: str, key: str | None) -> Response:
-    call, device = visit.call, find_device(visit.call.session, id)
+def connection_page_with(context: PageContext, id: str, key: str | None) -> Response:
+    call, device = context.call, find_device(context.call.session, id)
     mqtt = nodes.connection_of(call, device)
-    joined, host = mqtt.joined, mqtt.host or visit.request.url.hostname
+    joined, host = mqtt.joined, mqtt.host or context.request.url.hostname
     key = None if joined else key  # that broker has logins of its own
     return device_page(
-        visit,
+        context,
         id,
         "device/connection.html",
         key=key,

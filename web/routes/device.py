@@ -12,35 +12,35 @@ from packwatch.server.fleet import views
 from packwatch.server.learning import fits
 from packwatch.server.schema import Paging
 from packwatch.web import packs
-from packwatch.web.visit import PageVisit, Visit
+from packwatch.web.context import Context, PageContext
 
 router = APIRouter(prefix="/devices/{id}")
 
 
-def device_page(visit: PageVisit, id: str, template: str, /, **values: object) -> Response:
-    device = views.get_device(visit.call, id)
+def device_page(context: PageContext, id: str, template: str, /, **values: object) -> Response:
+    device = views.get_device(context.call, id)
     active = AlarmQuery(device=device.id, state=StateFilter.ACTIVE)
-    alarms = sorted(list_alarms(visit.call, active).items, key=lambda alarm: alarm.severity != Severity.CRITICAL)
-    return visit.page(
+    alarms = sorted(list_alarms(context.call, active).items, key=lambda alarm: alarm.severity != Severity.CRITICAL)
+    return context.page(
         template,
         device=device,
         alarms=alarms,
         faults=[f for f in (device.latest and device.latest.faults) or () if not is_ignored(f, device.ignored_faults)],
         report=device.report or {},
-        pack=packs.state_of(device, alarms, visit.call.now),
+        pack=packs.state_of(device, alarms, context.call.now),
         **values,
     )
 
 
 @router.get("")
-def state_page(visit: Visit, id: str) -> Response:
-    relays, in_use = get_control(visit.call, id), fits.get_profile(visit.call, id)
-    tests = list_tests(visit.call, id, Paging(limit=1)).items
-    shares = low_shares_of(visit.call, id)
-    return device_page(visit, id, "device/state.html", relays=relays, in_use=in_use, tests=tests, shares=shares)
+def state_page(context: Context, id: str) -> Response:
+    relays, in_use = get_control(context.call, id), fits.get_profile(context.call, id)
+    tests = list_tests(context.call, id, Paging(limit=1)).items
+    shares = low_shares_of(context.call, id)
+    return device_page(context, id, "device/state.html", relays=relays, in_use=in_use, tests=tests, shares=shares)
 
 
 @router.post("/problems/clear")
-def clear_problems(visit: Visit, id: str) -> Response:
-    views.clear_problems(visit.call, id)
-    return visit.done("The counts start again from zero.", f"/devices/{id}")
+def clear_problems(context: Context, id: str) -> Response:
+    views.clear_problems(context.call, id)
+    return context.done("The counts start again from zero.", f"/devices/{id}")

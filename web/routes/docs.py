@@ -2,11 +2,11 @@
 
 from fastapi import APIRouter, Response
 
-from packwatch.web.visit import Visit
+from packwatch.web.context import Context
 
 router = APIRouter()
 
 
 @router.get("/docs")
-def api_reference(visit: Visit) -> Response:
-    return visit.page("docs.html")
+def api_reference(context: Context) -> Response:
+    return context.page("docs.html")

@@ -3,12 +3,12 @@
 from fastapi import APIRouter, Response
 
 from packwatch.server.fleet import overview
-from packwatch.web.visit import Visit
+from packwatch.web.context import Context
 
 router = APIRouter()
 
 
 @router.get("/")
-def fleet_page(visit: Visit) -> Response:
-    query = visit.query(overview.FleetQuery)
-    return visit.page("fleet/page.html", query=query, fleet=overview.overview(visit.call, query))
+def fleet_page(context: Context) -> Response:
+    query = context.query(overview.FleetQuery)
+    return context.page("fleet/page.html", query=query, fleet=overview.overview(context.call, query))

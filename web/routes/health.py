@@ -11,8 +11,8 @@ from packwatch.server.schema import Paging
 from packwatch.server.wear import service as wear
 from packwatch.server.wear.plot import lay_out
 from packwatch.server.wear.summary import summarise
+from packwatch.web.context import Context, Form, filled
 from packwatch.web.routes.device import device_page
-from packwatch.web.visit import Form, Visit, filled
 
 FITS_SHOWN, TESTS_SHOWN, EVENTS_SHOWN = 10, 5, 5
 DAYS_SHOWN, MONTHS_SHOWN = 31, 36
@@ -21,11 +21,11 @@ router = APIRouter(prefix="/devices/{id}")
 
 
 @router.get("/health")
-def health_page(visit: Visit, id: str) -> Response:
-    call, limit_pct = visit.call, visit.query(wear.HealthQuery).limit_pct
+def health_page(context: Context, id: str) -> Response:
+    call, limit_pct = context.call, context.query(wear.HealthQuery).limit_pct
     facts = wear.facts_of(call, id, earlier_packs=True)
     return device_page(
-        visit,
+        context,
         id,
         "device/health.html",
         facts=facts,
@@ -34,7 +34,7 @@ def health_page(visit: Visit, id: str) -> Response:
         tests=tests.list_tests(call, id, Paging(limit=TESTS_SHOWN)).items,
         consequence=tests.CONSEQUENCE,
         events=list_events(call, id, EventQuery(limit=EVENTS_SHOWN)).items,
-        fits=fits.list_fits(call, id, visit.query(Paging, limit=FITS_SHOWN)),
+        fits=fits.list_fits(call, id, context.query(Paging, limit=FITS_SHOWN)),
         learning=fits.get_learning(call, id),
         given=facts.pack.profile,
         in_use=fits.get_profile(call, id),
@@ -42,42 +42,42 @@ def health_page(visit: Visit, id: str) -> Response:
 
 
 @router.get("/report")
-def report_page(visit: Visit, id: str) -> Response:
-    return HTMLResponse(wear.get_report(visit.call, id, visit.query(wear.HealthQuery)))
+def report_page(context: Context, id: str) -> Response:
+    return HTMLResponse(wear.get_report(context.call, id, context.query(wear.HealthQuery)))
 
 
 @router.get("/energy")
-def energy_page(visit: Visit, id: str) -> Response:
+def energy_page(context: Context, id: str) -> Response:
     return device_page(
-        visit,
+        context,
         id,
         "device/energy.html",
-        days=wear.list_energy(visit.call, id, visit.query(wear.EnergyQuery, limit=DAYS_SHOWN)),
-        months=wear.list_energy(visit.call, id, wear.EnergyQuery(by="month", limit=MONTHS_SHOWN)).items,
-        rated=find_device(visit.call.session, id).pack(),
+        days=wear.list_energy(context.call, id, context.query(wear.EnergyQuery, limit=DAYS_SHOWN)),
+        months=wear.list_energy(context.call, id, wear.EnergyQuery(by="month", limit=MONTHS_SHOWN)).items,
+        rated=find_device(context.call.session, id).pack(),
     )
 
 
 @router.post("/capacity-tests")
-def start_test(visit: Visit, id: str, form: Form) -> Response:
+def start_test(context: Context, id: str, form: Form) -> Response:
     ticked = "open_window" in filled(form)  # its label is the confirmation
-    tests.start_test(visit.call, id, tests.NewTest(open_window=ticked, confirm=ticked))
-    return visit.done("The test has started.", f"/devices/{id}/health")
+    tests.start_test(context.call, id, tests.NewTest(open_window=ticked, confirm=ticked))
+    return context.done("The test has started.", f"/devices/{id}/health")
 
 
 @router.post("/capacity-tests/{test}/cancel")
-def cancel_test(visit: Visit, id: str, test: int) -> Response:
-    tests.cancel_test(visit.call, id, test)
-    return visit.done("The test is cancelled.", f"/devices/{id}/health")
+def cancel_test(context: Context, id: str, test: int) -> Response:
+    tests.cancel_test(context.call, id, test)
+    return context.done("The test is cancelled.", f"/devices/{id}/health")
 
 
 @router.post("/fits")
-def request_fit(visit: Visit, id: str) -> Response:
-    fits.request_fit(visit.call, id)
-    return visit.done("The worker will try a fit shortly.", f"/devices/{id}/health")
+def request_fit(context: Context, id: str) -> Response:
+    fits.request_fit(context.call, id)
+    return context.done("The worker will try a fit shortly.", f"/devices/{id}/health")
 
 
 @router.post("/fits/{fit}/rollback")
-def roll_back_fit(visit: Visit, id: str, fit: int) -> Response:
-    fits.roll_back(visit.call, id, fit)
-    return visit.done("The fit is withdrawn.", f"/devices/{id}/health")
+def roll_back_fit(context: Context, id: str, fit: int) -> Response:
+    fits.roll_back(context.call, id, fit)
+    return context.done("The fit is withdrawn.", f"/devices/{id}/health")

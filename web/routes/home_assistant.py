@@ -6,7 +6,7 @@ from packwatch.server.access.roles import Role
 from packwatch.server.home_assistant import service
 from packwatch.server.schema import checked
 from packwatch.server.sources.brokers import broker_ids
-from packwatch.web.visit import Form, PageVisit, Visit, filled
+from packwatch.web.context import Context, Form, PageContext, filled
 
 HOME = "/admin/home-assistant"
 
@@ -14,32 +14,32 @@ router = APIRouter()
 
 
 @router.get(HOME)
-def home_assistant_page(visit: Visit) -> Response:
-    visit.call.require(Role.ADMIN)
-    return _page(visit, None)
+def home_assistant_page(context: Context) -> Response:
+    context.call.require(Role.ADMIN)
+    return _page(context, None)
 
 
 @router.post(HOME)
-def change_publishing(visit: Visit, form: Form) -> Response:
+def change_publishing(context: Context, form: Form) -> Response:
     service.change_home_assistant(
-        visit.call, checked(service.HomeAssistantChange, {"enabled": False, "broker": None} | filled(form))
+        context.call, checked(service.HomeAssistantChange, {"enabled": False, "broker": None} | filled(form))
     )
-    return visit.done("Saved.", HOME)
+    return context.done("Saved.", HOME)
 
 
 @router.post(HOME + "/login")
-def issue_login(visit: Visit) -> Response:
-    return _page(visit, service.issue_login(visit.call))
+def issue_login(context: Context) -> Response:
+    return _page(context, service.issue_login(context.call))
 
 
 @router.post(HOME + "/login/revoke")
-def revoke_login(visit: Visit) -> Response:
-    service.revoke_login(visit.call)
-    return _page(visit, None)
+def revoke_login(context: Context) -> Response:
+    service.revoke_login(context.call)
+    return _page(context, None)
 
 
-def _page(visit: PageVisit, login: service.HomeAssistantLogin | None) -> Response:
-    publishing, host = service.get_home_assistant(visit.call), visit.request.url.hostname
-    return visit.page(
-        "admin/home_assistant.html", publishing=publishing, login=login, host=host, brokers=broker_ids(visit.call)
+def _page(context: PageContext, login: service.HomeAssistantLogin | None) -> Response:
+    publishing, host = service.get_home_assistant(context.call), context.request.url.hostname
+    return context.page(
+        "admin/home_assistant.html", publishing=publishing, login=login, host=host, brokers=broker_ids(context.call)
     )

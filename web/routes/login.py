@@ -15,8 +15,8 @@ from packwatch.server.api.context import LOGIN_COOKIE, Transaction, services_of
 from packwatch.server.api.problems import problem_of
 from packwatch.server.errors import Forbidden, NotLoggedIn
 from packwatch.server.schema import checked
+from packwatch.web.context import Context
 from packwatch.web.rendering import redirect, render
-from packwatch.web.visit import Visit
 
 # Before a login there is no stored CSRF token, so the form must repeat this cookie.
 FORM_COOKIE = "packwatch_form"
@@ -63,9 +63,9 @@ def log_in(
 
 
 @router.post("/logout")
-def log_out(visit: Visit) -> Response:
-    logins.log_out(visit.call.session, visit.request.cookies.get(LOGIN_COOKIE, ""))
-    response = redirect(visit.request, "/login")
+def log_out(context: Context) -> Response:
+    logins.log_out(context.call.session, context.request.cookies.get(LOGIN_COOKIE, ""))
+    response = redirect(context.request, "/login")
     response.delete_cookie(LOGIN_COOKIE)
     return response
 

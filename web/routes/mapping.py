@@ -15,43 +15,43 @@ from packwatch.server.registry.models import find_device
 from packwatch.server.registry.schemas import DeviceChange
 from packwatch.server.schema import checked
 from packwatch.server.sources import mappings
+from packwatch.web.context import Context, Form, PageContext, filled
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.device import device_page
-from packwatch.web.visit import Form, PageVisit, Visit, filled
 
 router = APIRouter(prefix="/devices/{id}/mapping")
 
 
 @router.get("")
-def mapping_page(visit: Visit, id: str) -> Response:
-    visit.call.require(Role.OPERATOR)
-    return _page(visit, id, mappings.Trial(format_options=_saved(visit, id), messages=[]))
+def mapping_page(context: Context, id: str) -> Response:
+    context.call.require(Role.OPERATOR)
+    return _page(context, id, mappings.Trial(format_options=_saved(context, id), messages=[]))
 
 
 @router.post("/listen")
-def listen(visit: Visit, id: str, form: Form) -> Response:
-    topics = mappings.listen_to_device(visit.call, id, checked(Listening, filled(form)))
-    saved = _saved(visit, id)
+def listen(context: Context, id: str, form: Form) -> Response:
+    topics = mappings.listen_to_device(context.call, id, checked(Listening, filled(form)))
+    saved = _saved(context, id)
     trial = mappings.Trial(format_options=saved or topics.proposal, messages=topics.messages)
-    return _page(visit, id, trial, topics=topics, is_proposed=not saved)
+    return _page(context, id, trial, topics=topics, is_proposed=not saved)
 
 
 @router.post("")
-def preview_or_save(visit: Visit, id: str, form: Form) -> Response:
+def preview_or_save(context: Context, id: str, form: Form) -> Response:
     values = filled(form)
     trial = checked(
         mappings.Trial,
         {"format_options": _json(values, "format_options", "{}"), "messages": _json(values, "messages", "[]")},
     )
     if values.get("step") != "save":
-        return _page(visit, id, trial, is_trial=True)
+        return _page(context, id, trial, is_trial=True)
     change = checked(DeviceChange, {"format": Mapped.name, "format_options": trial.format_options})
-    enrolment.change_device(visit.call, id, change)
-    return redirect(visit.request, f"/devices/{id}/connection")
+    enrolment.change_device(context.call, id, change)
+    return redirect(context.request, f"/devices/{id}/connection")
 
 
-def _saved(visit: PageVisit, id: str) -> dict[str, Any]:
-    device = find_device(visit.call.session, id)
+def _saved(context: PageContext, id: str) -> dict[str, Any]:
+    device = find_device(context.call.session, id)
     return device.format_options if device.format == Mapped.name else {}
 
 
@@ -62,17 +62,17 @@ def _json(values: dict[str, Any], name: str, default: str) -> object:
         raise Invalid(f"{name}: this is not JSON ({error})") from None
 
 
-def _page(visit: PageVisit, id: str, trial: mappings.Trial, *, is_trial: bool = False, **more: Any) -> Response:
+def _page(context: PageContext, id: str, trial: mappings.Trial, *, is_trial: bool = False, **more: Any) -> Response:
     topics = more.get("topics")
     return device_page(
-        visit,
+        context,
         id,
         "device/mapping.html",
         text=_laid_out(trial.format_options),
         proposal=_laid_out(topics.proposal) if topics and topics.proposal != trial.format_options else None,
         messages=json.dumps([message.model_dump() for message in trial.messages]),
         heard=values_of(mappings.as_sent(trial.messages)),
-        preview=mappings.preview(visit.call, id, trial) if trial.messages or is_trial else None,
+        preview=mappings.preview(context.call, id, trial) if trial.messages or is_trial else None,
         **{"topics": None, "is_proposed": False} | more,
     )
 

@@ -14,9 +14,9 @@ from packwatch.server.registry.models import find_device, profile_content
 from packwatch.server.registry.schemas import DeviceChange
 from packwatch.server.schema import checked
 from packwatch.web import firmware_fields
+from packwatch.web.context import Context, Form, filled, in_zone, upload
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.device import device_page
-from packwatch.web.visit import Form, Visit, filled, in_zone, upload
 
 router = APIRouter(prefix="/devices/{id}")
 
@@ -25,13 +25,13 @@ OPTIONAL_OF_CURRENT = ("current_from", "current_wrap_a", "current_wrap_above_a")
 
 
 @router.get("/settings")
-def settings_page(visit: Visit, id: str, format: str = "") -> Response:
-    firmware = firmware_fields.choices(visit.call, format or find_device(visit.call.session, id).format)
-    return device_page(visit, id, "device/settings.html", others=views.ids_near(visit.call, id), **firmware)
+def settings_page(context: Context, id: str, format: str = "") -> Response:
+    firmware = firmware_fields.choices(context.call, format or find_device(context.call.session, id).format)
+    return device_page(context, id, "device/settings.html", others=views.ids_near(context.call, id), **firmware)
 
 
 @router.post("/settings")
-def save_settings(visit: Visit, id: str, form: Form) -> Response:
+def save_settings(context: Context, id: str, form: Form) -> Response:
     # A browser sends nothing for a box that is not ticked.
     unticked = {"learn": False, "publish_estimate": False, "has_heater": False}
     emptied = dict.fromkeys(("initial_soc_pct", "topic_prefix", "condition", "empty_v", "full_v", *OPTIONAL_EQUIPMENT))
@@ -39,17 +39,17 @@ def save_settings(visit: Visit, id: str, form: Form) -> Response:
     values: dict[str, Any] = (
         unticked | emptied | filled(form, blank=("name", "site")) | {"compare": form.getlist("compare")}
     )
-    device = find_device(visit.call.session, id)
+    device = find_device(context.call.session, id)
     values |= _listed(values, device.probe_names)
     why, at = values.pop("capacity_change", ""), in_zone(values.pop("at", ""), values.pop("time_zone", ""))
     change = checked(DeviceChange, firmware_fields.with_options(values))
     if change.capacity_ah not in (None, device.capacity_ah):
         if why == EventKind.PACK_REPLACED:
-            add_event(visit.call, id, NewEvent(kind=EventKind.PACK_REPLACED, at=at, capacity_ah=change.capacity_ah))
+            add_event(context.call, id, NewEvent(kind=EventKind.PACK_REPLACED, at=at, capacity_ah=change.capacity_ah))
         elif why != "correction":
             raise Invalid("capacity_change: say whether the new capacity is a correction or that of a new pack")
-    enrolment.change_device(visit.call, id, change)
-    return visit.done("Saved.", f"/devices/{id}/settings")
+    enrolment.change_device(context.call, id, change)
+    return context.done("Saved.", f"/devices/{id}/settings")
 
 
 def _listed(texts: dict[str, Any], probe_names: list[str]) -> dict[str, list[str]]:
@@ -64,26 +64,26 @@ def _listed(texts: dict[str, Any], probe_names: list[str]) -> dict[str, list[str
 
 
 @router.post("/change")
-def change_some_settings(visit: Visit, id: str, form: Form) -> Response:
+def change_some_settings(context: Context, id: str, form: Form) -> Response:
     """Only those in the form, as for relay control or the remedy of a finding."""
-    enrolment.change_device(visit.call, id, checked(DeviceChange, filled(form)))
-    return visit.done("Saved.", f"/devices/{id}")
+    enrolment.change_device(context.call, id, checked(DeviceChange, filled(form)))
+    return context.done("Saved.", f"/devices/{id}")
 
 
 @router.post("/profile")
-def upload_profile(visit: Visit, id: str, form: Form) -> Response:
+def upload_profile(context: Context, id: str, form: Form) -> Response:
     profile = parse_profile(upload(form, "file").file.read(MAX_PROFILE_BYTES + 1))
-    enrolment.change_device(visit.call, id, DeviceChange(profile=profile_content(profile)))
-    return visit.done(f"{id} now starts from {profile.name}.", f"/devices/{id}/settings")
+    enrolment.change_device(context.call, id, DeviceChange(profile=profile_content(profile)))
+    return context.done(f"{id} now starts from {profile.name}.", f"/devices/{id}/settings")
 
 
 @router.post("/profile/remove")
-def remove_profile(visit: Visit, id: str) -> Response:
-    enrolment.change_device(visit.call, id, DeviceChange(profile=None))
-    return visit.done(f"{id} now starts from the preset.", f"/devices/{id}/settings")
+def remove_profile(context: Context, id: str) -> Response:
+    enrolment.change_device(context.call, id, DeviceChange(profile=None))
+    return context.done(f"{id} now starts from the preset.", f"/devices/{id}/settings")
 
 
 @router.post("/remove")
-def remove_device(visit: Visit, id: str) -> Response:
-    enrolment.remove_device(visit.call, id)
-    return redirect(visit.request, "/")
+def remove_device(context: Context, id: str) -> Response:
+    enrolment.remove_device(context.call, id)
+    return redirect(context.request, "/")

@@ -17,9 +17,9 @@ from packwatch.server.schema import Paging, Span, checked
 from packwatch.server.transfer import imports
 from packwatch.server.transfer.preview import preview_import
 from packwatch.web import import_advice, import_preview
+from packwatch.web.context import Context, Form, filled, in_zone, upload
 from packwatch.web.rendering import redirect
 from packwatch.web.routes.device import device_page
-from packwatch.web.visit import Form, Visit, filled, in_zone, upload
 
 IMPORTS_SHOWN = 10
 
@@ -27,26 +27,26 @@ router = APIRouter(prefix="/devices/{id}")
 
 
 @router.get("/data")
-def data_page(visit: Visit, id: str) -> Response:
-    listed = imports.list_imports(visit.call, id, visit.query(Paging, limit=IMPORTS_SHOWN))
+def data_page(context: Context, id: str) -> Response:
+    listed = imports.list_imports(context.call, id, context.query(Paging, limit=IMPORTS_SHOWN))
     most_mib = imports.MAX_UPLOAD_BYTES // 2**20
-    return device_page(visit, id, "device/data.html", imports=listed, most_mib=most_mib, advice=import_advice)
+    return device_page(context, id, "device/data.html", imports=listed, most_mib=most_mib, advice=import_advice)
 
 
 @router.post("/imports/preview")
-def preview(visit: Visit, id: str, content: Upload, form: Form) -> Response:
+def preview(context: Context, id: str, content: Upload, form: Form) -> Response:
     with _advice_for_form():
-        seen = preview_import(visit.call, id, content, _options(form))
+        seen = preview_import(context.call, id, content, _options(form))
     span = [from_unix(time_s) for time_s in seen.span_s] if seen.absolute_time else None
     helpers = {"advice": import_advice, "shown": import_preview}
-    return visit.page("device/import_preview.html", preview=seen, span=span, entered=filled(form), **helpers)
+    return context.page("device/import_preview.html", preview=seen, span=span, entered=filled(form), **helpers)
 
 
 @router.post("/imports")
-def start_import(visit: Visit, id: str, content: Upload, form: Form) -> Response:
+def start_import(context: Context, id: str, content: Upload, form: Form) -> Response:
     with _advice_for_form():
-        imports.start_import(visit.call, id, content, _options(form))
-    return visit.done("Uploaded. The import runs in the background.", f"/devices/{id}/data")
+        imports.start_import(context.call, id, content, _options(form))
+    return context.done("Uploaded. The import runs in the background.", f"/devices/{id}/data")
 
 
 def _options(form: Form) -> imports.ImportOptions:
@@ -68,7 +68,7 @@ def _advice_for_form() -> Iterator[None]:
 
 @router.get("/export")
 def export(
-    visit: Visit,
+    context: Context,
     id: str,
     what: Literal["readings", "estimates", "alarms"] = "readings",
     start: str = "",
@@ -76,9 +76,9 @@ def export(
     time_zone: str = "",
 ) -> Response:
     """Turns the form's local times into the API's."""
-    device = find_device(visit.call.session, id)
+    device = find_device(context.call.session, id)
     span = checked(Span, {"start": in_zone(start, time_zone), "end": in_zone(end, time_zone)})
     query = span.model_dump(mode="json", exclude_none=True)
     if what == "alarms":
-        return redirect(visit.request, f"{PREFIX}/alarms.csv?{urlencode(query | {'device': device.id})}")
-    return redirect(visit.request, f"{PREFIX}/devices/{device.id}/{what}.csv?{urlencode(query)}")
+        return redirect(context.request, f"{PREFIX}/alarms.csv?{urlencode(query | {'device': device.id})}")
+    return redirect(context.request, f"{PREFIX}/devices/{device.id}/{what}.csv?{urlencode(query)}")

@@ -20,7 +20,7 @@ PAGE_ROWS = 100
 
 
 @dataclass(frozen=True)
-class PageVisit:
+class PageContext:
     request: Request
     call: Caller
 
@@ -70,5 +70,5 @@ def upload(form: FormData, name: str) -> UploadFile:
     return file
 
 
-Visit = Annotated[PageVisit, Depends(PageVisit)]
+Context = Annotated[PageContext, Depends(PageContext)]
 Form = Annotated[FormData, Depends(_form)]
