@@ -174,7 +174,7 @@ def test_commands_and_their_options_exist(page):
 
 @each_page
 def test_options_and_settings_that_are_named_alone_exist(page):
-    text, offered = page.read_text(), set(surface.PROMISED.read_text().split())
+    text, offered = page.read_text(), {"--help", *surface.PROMISED.read_text().split()}
     named = {*re.findall(r"`(--[a-z][\w-]*)", text), *re.findall(r"PACKWATCH_(?!TEST_)[A-Z_]*[A-Z]", text)}
     assert named - offered == set()
 
