@@ -292,6 +292,14 @@ def test_choosing_a_firmware_keeps_the_form_and_gives_its_settings(bench, browse
     device = bench.get("/devices/van")
     assert (device["topic_prefix"], device["format_options"]) == ("jk-bms", {"entities": {"amps": "current"}})
 
+    page.goto("/enrol?format=esphome&node=van")
+    for label, text in {"Name": "Van", "Nominal voltage": "12", "Rated capacity": "100"}.items():
+        page.get_by_label(re.compile(f"^{label}")).fill(text)
+    page.get_by_label(re.compile("^Entities")).fill('{"amps": "current"}')
+    page.get_by_role("button", name="Enrol", exact=True).click()
+    expect(page.locator("#one .form-error")).to_contain_text("tell them apart by “Entity prefix”")
+    page.errors[:] = [error for error in page.errors if "409" not in error]
+
 
 TOPS = "selector => [...document.querySelectorAll(selector)].map(each => each.getBoundingClientRect().top)"
 

@@ -25,7 +25,7 @@ const FIELD_NAME = /(?<=^|; )([a-z_]+(?:\.[a-z_]+)?)(?:\.\d+)?(?=: )|(?<![\w/'"-
 function withLabels(form, text) {
   return text.replace(FIELD_NAME, (whole, before, within) => {
     const name = before ?? within;
-    const input = form.elements.namedItem(name) ?? form.elements.namedItem(name.replace("format_options.", "option."));
+    const input = form.elements.namedItem(name) ?? form.elements.namedItem(`option.${name}`);
     const label = input?.labels?.[0];
     if (!label) return whole;
     input.setAttribute("aria-invalid", "true");
