@@ -32,20 +32,25 @@ def validate(reading: Reading, arrived_s: float, wrap_a: float | None = None) ->
     `wrap_a` is the span of a current that is known to wrap round.
     """
     doubts: list[Doubt] = []
+    validate_time(reading, arrived_s, doubts)
+    validate_values(reading, wrap_a, doubts)
+    return doubts
+
+
+def validate_values(reading: Reading, wrap_a: float | None, doubts: list[Doubt]) -> None:
     if wrap_a:
         _keep_wrapped(reading, wrap_a)
-    _vet_time(reading, arrived_s, doubts)
-    _vet_number(reading, doubts)
-    _vet_list("cells_v", reading.cells_v, -CELL_LIMIT_V, CELL_LIMIT_V, CELL_SENTINELS_V, doubts)
+    _validate_number(reading, doubts)
+    _validate_list("cells_v", reading.cells_v, -CELL_LIMIT_V, CELL_LIMIT_V, CELL_SENTINELS_V, doubts)
     if reading.cell_min_v is not None or reading.cell_max_v is not None:
-        _vet_extremes(reading, doubts)
-    _vet_list("temps_c", reading.temps_c, *TEMPERATURE_RANGE_C, TEMPERATURE_SENTINELS_C, doubts)
+        _validate_extremes(reading, doubts)
+    _validate_list("temps_c", reading.temps_c, *TEMPERATURE_RANGE_C, TEMPERATURE_SENTINELS_C, doubts)
     if not (reading.pack_v in PACK_SENTINELS_V and _cells_add_up(reading)):
-        reading.pack_v = _vetted("pack_v", reading.pack_v, -PACK_LIMIT_V, PACK_LIMIT_V, PACK_SENTINELS_V, doubts)
-    reading.current_a = _vetted(
+        reading.pack_v = _valid("pack_v", reading.pack_v, -PACK_LIMIT_V, PACK_LIMIT_V, PACK_SENTINELS_V, doubts)
+    reading.current_a = _valid(
         "current_a", reading.current_a, -CURRENT_LIMIT_A, CURRENT_LIMIT_A, CURRENT_SENTINELS_A, doubts
     )
-    reading.soc_pct = _vetted("soc_pct", reading.soc_pct, -10.0, 150.0, NO_SENTINELS, doubts)
+    reading.soc_pct = _valid("soc_pct", reading.soc_pct, -10.0, 150.0, NO_SENTINELS, doubts)
     if reading.balancing:
         cells = sorted({cell for cell in reading.balancing if 1 <= cell <= MAX_CELLS})
         if len(cells) < len(reading.balancing):
@@ -57,7 +62,6 @@ def validate(reading: Reading, arrived_s: float, wrap_a: float | None = None) ->
             reason = f"faults were cut to {MAX_FAULTS} texts of {MAX_FAULT_LENGTH} printable characters"
             doubts.append((Flag.BAD_FIELD, reason))
         reading.faults = faults
-    return doubts
 
 
 def printable(text: str) -> str:
@@ -65,7 +69,7 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else "\ufffd" for c in text)
 
 
-def _vet_time(reading: Reading, arrived_s: float, doubts: list[Doubt]) -> None:
+def validate_time(reading: Reading, arrived_s: float, doubts: list[Doubt]) -> None:
     ts, latest_s = reading.ts, arrived_s + MAX_AHEAD_S
     if ts is None:
         reading.ts = arrived_s
@@ -88,16 +92,16 @@ def _keep_wrapped(reading: Reading, wrap_a: float) -> None:
         reading.current_a = round(amps - wrap_a, 6)
 
 
-def _vet_number(reading: Reading, doubts: list[Doubt]) -> None:
+def _validate_number(reading: Reading, doubts: list[Doubt]) -> None:
     boot, seq = reading.boot, reading.seq
     if boot is not None and seq is not None and not (0 <= boot <= MAX_NUMBER and 0 <= seq <= MAX_NUMBER):
         reading.boot = reading.seq = None
         doubts.append((Flag.BAD_FIELD, f"boot and seq must lie between 0 and {MAX_NUMBER}"))
 
 
-def _vet_extremes(reading: Reading, doubts: list[Doubt]) -> None:
-    low_v = _vetted("cell_min_v", reading.cell_min_v, -CELL_LIMIT_V, CELL_LIMIT_V, CELL_SENTINELS_V, doubts)
-    high_v = _vetted("cell_max_v", reading.cell_max_v, -CELL_LIMIT_V, CELL_LIMIT_V, CELL_SENTINELS_V, doubts)
+def _validate_extremes(reading: Reading, doubts: list[Doubt]) -> None:
+    low_v = _valid("cell_min_v", reading.cell_min_v, -CELL_LIMIT_V, CELL_LIMIT_V, CELL_SENTINELS_V, doubts)
+    high_v = _valid("cell_max_v", reading.cell_max_v, -CELL_LIMIT_V, CELL_LIMIT_V, CELL_SENTINELS_V, doubts)
     if low_v is not None and high_v is not None and low_v > high_v:
         low_v, high_v = high_v, low_v
         doubts.append((Flag.BAD_FIELD, "cell_min_v is above cell_max_v, so the two were swapped"))
@@ -109,7 +113,7 @@ def _cells_add_up(reading: Reading) -> bool:
     return reading.pack_v is not None and abs(sum(v or 0.0 for v in reading.cells_v or ()) - reading.pack_v) < 1.0
 
 
-def _vet_list(
+def _validate_list(
     name: str,
     values: list[float | None] | None,
     low: float,
@@ -121,10 +125,10 @@ def _vet_list(
         return
     for index, value in enumerate(values):
         if value is not None and (not low <= value <= high or value in sentinels):
-            values[index] = _vetted(f"{name} number {index + 1}", value, low, high, sentinels, doubts)
+            values[index] = _valid(f"{name} number {index + 1}", value, low, high, sentinels, doubts)
 
 
-def _vetted(
+def _valid(
     name: str, value: float | None, low: float, high: float, sentinels: frozenset[float], doubts: list[Doubt]
 ) -> float | None:
     if value is None or value != value:

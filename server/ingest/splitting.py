@@ -12,7 +12,7 @@ from itertools import groupby
 import psycopg
 
 from packwatch.server.ingest import overflow
-from packwatch.server.ingest.sorting import Problem, Sorted
+from packwatch.server.ingest.batch import Batch, Problem
 from packwatch.server.ingest.writer import write
 from packwatch.server.store import readings
 from packwatch.server.store.database import Driver, describe
@@ -28,7 +28,7 @@ OUTAGES = ("08", "25006", "40", "53100", "53300", "57P", "58")
 log = logging.getLogger(__name__)
 
 
-def write_in_parts(connection: Driver, batch: Sorted, now: datetime) -> None:
+def write_in_parts(connection: Driver, batch: Batch, now: datetime) -> None:
     """Raises only while the database can store nothing, and can then be called again with the same batch."""
     if _attempt(connection, batch, now) is None:
         return
@@ -42,7 +42,7 @@ def write_in_parts(connection: Driver, batch: Sorted, now: datetime) -> None:
             overflow.hold(connection, batch.held)
 
 
-def write_piece(connection: Driver, batch: Sorted, now: datetime) -> None:
+def write_piece(connection: Driver, batch: Batch, now: datetime) -> None:
     """One device's readings from the overflow, inside the transaction that took them."""
     error = _attempt(connection, batch, now)
     if error is None:
@@ -65,11 +65,11 @@ def write_piece(connection: Driver, batch: Sorted, now: datetime) -> None:
         overflow.hold(connection, batch.held)
 
 
-def _faulty(connection: Driver, devices: Sequence[list[Row]], batch: Sorted, now: datetime) -> list[list[Row]]:
+def _faulty(connection: Driver, devices: Sequence[list[Row]], batch: Batch, now: datetime) -> list[list[Row]]:
     """Store these devices' rows by halves, and return those of the devices that cannot be stored."""
     faulty: list[list[Row]] = []
     for half in filter(None, (devices[: len(devices) // 2], devices[len(devices) // 2 :])):
-        part = Sorted(rows=[row for rows in half for row in rows])
+        part = Batch(rows=[row for rows in half for row in rows])
         if _attempt(connection, part, now) is None:
             batch.stored, batch.repeated = batch.stored + part.stored, batch.repeated + part.repeated
         else:
@@ -77,7 +77,7 @@ def _faulty(connection: Driver, devices: Sequence[list[Row]], batch: Sorted, now
     return faulty
 
 
-def _attempt(connection: Driver, batch: Sorted, now: datetime) -> str | None:
+def _attempt(connection: Driver, batch: Batch, now: datetime) -> str | None:
     """Why the batch cannot be stored as it is, or None once it has been."""
     if len({time_of(row).toordinal() for row in batch.rows}) > MAX_DAYS:
         return "it covers too many days"

@@ -28,7 +28,7 @@ class Unacked:
         return fresh
 
     def add(self, messages: Iterable[Message], senders: Collection[Node]) -> None:
-        """Call this after each sorting. `senders` are the nodes whose decoders were fed at QoS 1."""
+        """Call this after each run of the pipeline. `senders` are the nodes whose decoders were fed at QoS 1."""
         self._rounds = {
             node: held for node, held in self._rounds.items() if node.decoder and node.decoder.open_round == held[0]
         }
@@ -40,7 +40,7 @@ class Unacked:
             self._count += 1
 
     def release(self) -> list[Message]:
-        """Call this once all that was sorted is committed."""
+        """Call this once all that it gave is committed."""
         first_waiting = min((batch for _, batch in self._rounds.values()), default=self._count)
         released: list[Message] = []
         while len(self._batches) > self._count - first_waiting:

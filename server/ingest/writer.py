@@ -5,12 +5,12 @@ from datetime import datetime
 from packwatch.devices.validation import MAX_NUMBER
 from packwatch.firmware_bridge.formats.decoder import NO_READING, UNRECOGNISED
 from packwatch.server.ingest import overflow
-from packwatch.server.ingest.sorting import Sorted
+from packwatch.server.ingest.batch import Batch
 from packwatch.server.store import readings
 from packwatch.server.store.database import Driver, execute_each
 
 
-def write(connection: Driver, batch: Sorted, now: datetime) -> int:
+def write(connection: Driver, batch: Batch, now: datetime) -> int:
     """Return how many readings were new."""
     stored = readings.store(connection, batch.rows, now) if batch.rows else 0
     overflow.hold(connection, batch.held)
