@@ -95,7 +95,8 @@ class Decoder(ABC):
         if now_s >= self._complain_s:
             self._complain_s, self._patience_s = math.inf, NEXT_COMPLAINT_S
             topics = ", ".join(self._heard)
-            reason = f"messages arrive, but no voltage is recognised in them; check the format. Topics: {topics}"
+            advice = "check the node's link to the BMS, and the format"
+            reason = f"messages arrive, but no voltage is recognised in them; {advice}. Topics: {topics}"
             self.events.append(Trouble(UNRECOGNISED, reason))
         return self._complain_s < math.inf
 

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from packwatch.devices.validation import printable
 from packwatch.server.access import audit
 from packwatch.server.access.call import Call
-from packwatch.server.access.models import Login, Secret, User
+from packwatch.server.access.models import Login, LoginFailure, Secret, User
 from packwatch.server.access.passwords import hash_password, matches
 from packwatch.server.access.roles import Role
 from packwatch.server.errors import Conflict, Forbidden, Invalid, NotFound
@@ -134,6 +134,8 @@ def _get(session: Session, name: str) -> User:
 def _set_password(call: Call, user: User, password: str) -> None:
     user.password_hash = hash_password(password)
     call.session.execute(delete(Login).where(Login.user_pk == user.pk))
+    # Whoever has lost a password has mostly tried too often, and the guesses were at the old one.
+    call.session.execute(delete(LoginFailure).where(LoginFailure.name == user.name))
     audit.record(call, "user.password", user.name)
 
 

@@ -52,6 +52,16 @@ def test_wrong_passwords_are_told_and_then_throttled(bench):
     assert stranger.log_in("admin").status_code == 429
 
 
+def test_a_new_password_ends_the_throttle_on_its_name(bench):
+    owner = Visitor(bench.app)
+    assert bench.api.post("/users", json={"name": "ada", "role": "viewer", "password": "long forgotten"}).is_success
+    for _ in range(logins.MAX_FAILURES_PER_NAME_AND_ADDRESS):
+        owner.log_in("ada", "a wrong guess")
+    assert owner.log_in("ada", "long forgotten").status_code == 429
+    assert bench.api.patch("/users/ada", json={"password": "written down"}).is_success
+    assert owner.log_in("ada", "written down").status_code == 303
+
+
 def test_logging_out_ends_the_login_on_the_server_too(visit):
     admin = visit()
     secret = admin.cookies[LOGIN_COOKIE]
