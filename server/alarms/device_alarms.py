@@ -96,8 +96,10 @@ class DeviceAlarms:
         for key in self.open.keys() - now.keys():
             alarm_writer.ends(self._device, key, at)
         for key, condition in now.items():
-            if self.open.get(key) != condition:
-                alarm_writer.stands(self._device, condition, at)
+            if key in self.open and condition.is_within_limit:  # it keeps the limit that it was raised by
+                now[key] = replace(condition, limit=self.open[key].limit)
+            if self.open.get(key) != now[key]:
+                alarm_writer.stands(self._device, now[key], at)
         self.open = now
 
     def _new_evaluator(self, standing: Iterable[Condition] = (), state: Floats | None = None) -> RuleEvaluator:

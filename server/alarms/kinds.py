@@ -152,6 +152,13 @@ class Condition:
         return self.kind, self.subject
 
     @property
+    def is_within_limit(self) -> bool:
+        """As it can be once its rule has been relaxed."""
+        if self.value is None or self.limit is None:
+            return False
+        return self.value > self.limit if MEANINGS[self.kind].falling else self.value < self.limit
+
+    @property
     def message(self) -> str:
         text = MEANINGS[self.kind].text
         if self.kind is Kind.SENSOR_FAULT:

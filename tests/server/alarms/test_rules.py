@@ -6,6 +6,7 @@ from packwatch.server.alarms.evaluator import RuleEvaluator
 from packwatch.server.alarms.kinds import MEANINGS, Kind
 from packwatch.server.alarms.rules import default_rules
 from packwatch.server.estimation.rollup import CHANNELS
+from tests.support.bench import cell
 
 HOT = {"temps_c": [28]}
 
@@ -107,3 +108,22 @@ def test_the_voltage_alarms_follow_a_packs_own_limits(bench, pack, over_v, under
     assert bench.alarms() == []
     bench.play((3, {"cells_v": [over_v + 0.01] * 4}))
     assert bench.alarms("kind", "limit") == [("cell_over_voltage", over_v)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "strict", "before", "after", "message"),
+    [
+        ("over_temperature", {"warning": 10}, {"temps_c": [21.5]}, {"temps_c": [21.9]}, "the limit is 10 °C"),
+        ("cell_under_voltage", {"warning": 3.29}, cell(2, 3.27), cell(2, 3.26), "the limit is 3.29 V"),
+        ("discharge_over_current", {"warning": 0.02}, {"current_a": -5.0}, {"current_a": -6.0}, "2 A"),
+    ],
+)
+def test_an_alarm_that_a_relaxed_rule_ends_keeps_the_limit_that_raised_it(bench, kind, strict, before, after, message):
+    bench.enrol()
+    assert bench.api.put(f"/alarm-rules/{kind}?device=shed", json=strict | {"hold_s": 10}).is_success
+    bench.play((5, before))
+    ((limit,),) = bench.alarms("limit", kind=kind, state="active")
+    assert bench.api.delete(f"/alarm-rules/{kind}?device=shed").is_success
+    bench.play((15, after))
+    (alarm,) = bench.alarms(kind=kind, state="cleared")
+    assert alarm["limit"] == limit and message in alarm["message"]
