@@ -51,7 +51,7 @@ def fill(bench: Bench) -> None:
         values = ", ".join(changed.get(name, f'"{name}"') for name in names)
         bench.db.execute(f"INSERT INTO {table} SELECT {values} FROM {table}, generate_series(2, {PACKS}) AS n")
     bench.db.execute(ALARMS, {"at": bench.now})
-    bench.db.execute("ANALYZE")
+    bench.db.execute("VACUUM ANALYZE")  # as autovacuum does within a minute
 
 
 def processor_s(bench: Bench) -> float:

@@ -1,6 +1,7 @@
 """Geometry for the small drawings that the server renders. Each SVG path fills a box of 100 by 100."""
 
 from collections.abc import Sequence
+from functools import cache
 
 SIZE = 100
 ROW_LENGTHS = (4, 6, 8, 12, 16)  # the most cells in a row, of which figures.css picks one by the width
@@ -8,14 +9,18 @@ ROW_LENGTHS = (4, 6, 8, 12, 16)  # the most cells in a row, of which figures.css
 
 def sparkline(values_pct: Sequence[float | None]) -> str:
     """Evenly spaced percentages. The line breaks at None, and a lone point is a dot."""
-    step = SIZE / max(len(values_pct) - 1, 1)
     parts, drawing = [], False
-    for index, value in enumerate(values_pct):
+    for x, value in zip(_evenly(len(values_pct)), values_pct, strict=True):
         if value is not None:
-            point = f"{index * step:.1f} {SIZE - value:.0f}"
-            parts.append(f"L{point}" if drawing else f"M{point}h0")
+            y = round(SIZE - value)
+            parts.append(f"L{x} {y}" if drawing else f"M{x} {y}h0")
         drawing = value is not None
     return "".join(parts)
+
+
+@cache
+def _evenly(count: int) -> list[str]:
+    return [f"{index * SIZE / max(count - 1, 1):.1f}" for index in range(count)]
 
 
 def curve(xs_pct: Sequence[float], ys: Sequence[float], low: float, high: float) -> str:

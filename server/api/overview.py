@@ -7,6 +7,7 @@ from fastapi import APIRouter, Query, Request, Response
 from packwatch.devices.profile import dump_profile
 from packwatch.server.api.context import Caller, services_of
 from packwatch.server.fleet import chart_annotations, overview, profiles
+from packwatch.server.fleet.schemas import FleetQuery, Overview
 from packwatch.server.monitoring import system
 from packwatch.server.schema import Page, Paging, Span
 
@@ -14,7 +15,7 @@ router = APIRouter(tags=["Overview"])
 
 
 @router.get("/fleet")
-def get_fleet(call: Caller, query: Annotated[overview.FleetQuery, Query()]) -> overview.Overview:
+def get_fleet(call: Caller, query: Annotated[FleetQuery, Query()]) -> Overview:
     """Totals, distributions, and a page of packs with the reason why each needs attention."""
     return overview.overview(call, query)
 

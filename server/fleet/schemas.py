@@ -1,11 +1,14 @@
-"""What callers are told about devices."""
+"""What callers may ask about devices and the fleet, and what they are told."""
 
 from datetime import datetime
-from typing import Any
+from enum import StrEnum
+from typing import Any, Literal
+
+from pydantic import Field
 
 from packwatch.server.history.schemas import ReadingView
 from packwatch.server.registry.schemas import Control, PackCondition
-from packwatch.server.schema import Label, Output, Paging
+from packwatch.server.schema import Input, Label, Output, Paging
 
 
 class DeviceQuery(Paging):
@@ -108,3 +111,88 @@ class DeviceDetail(DeviceView):
     shunt_of_pack: str | None
     """The id of the pack that takes its current from this device."""
     shunt_of_bank: str | None
+
+
+class State(StrEnum):
+    """From worst to best. A pack is in the first that applies."""
+
+    # Alarms have a State too, so the released OpenAPI description names this one by its module.
+    __module__ = "packwatch.server.fleet.overview"
+
+    CRITICAL = "critical"
+    WARNING = "warning"
+    OFFLINE = "offline"
+    WAITING = "waiting"
+    OK = "ok"
+
+
+class FleetQuery(Input):
+    q: Label = ""
+    """Part of an id, a name or a site."""
+    site: Label | None = None
+    state: State | Literal["attention"] | None = None
+    """`attention` is critical, warning or offline. It narrows the list of packs, but not the totals."""
+    sort: Literal["state", "name", "soc", "health", "power", "age"] = "state"
+    descending: bool = False
+    page: int = Field(default=1, ge=1, le=1_000_000)
+    """Past the end, the last page is given."""
+    per_page: int = Field(default=50, ge=1, le=500)
+
+
+class Distribution(Output):
+    from_pct: float
+    step_pct: float
+    packs: list[int]
+    """In each bin. The first and the last also count all beyond them."""
+
+
+class Totals(Output):
+    packs: int
+    online: int
+    states: dict[State, int]
+    stored_wh: float
+    """Of the packs that are online: SOC times learned capacity times the chemistry's mean voltage."""
+    capacity_wh: float
+    charging_w: float
+    discharging_w: float
+    soc: Distribution
+    health: Distribution
+
+
+class PackSummary(Output):
+    id: str
+    name: str
+    site: str
+    simulated: bool
+    state: State
+    reason: str
+    """Why it is in that state; empty if all is well."""
+    alarms: int
+    """Active ones, apart from being offline. The reason names the worst."""
+    handled: bool
+    """It has such alarms, and all are acknowledged or shelved."""
+    online: bool
+    stale: bool
+    """The newest reading is too old to show the present."""
+    reading_ts: datetime | None
+    soc_pct: float | None
+    soc_sigma_pct: float | None
+    soh_pct: float | None
+    soh_sigma_pct: float | None
+    power_w: float | None
+    charge_closed: bool | None
+    discharge_closed: bool | None
+    soc_trend_pct: list[float | None]
+    """The last 24 hours in steps of 30 minutes; null where there is no reading."""
+    is_shunt: bool
+    """It measures another pack or a bank, so the totals of energy and power leave it out."""
+
+
+class Overview(Output):
+    totals: Totals
+    sites: list[str]
+    """All in the fleet, whatever the filters."""
+    matching: int
+    page: int
+    pages: int
+    packs: list[PackSummary]

@@ -230,7 +230,7 @@ def silent_from() -> ColumnElement[datetime]:
     )
 
 
-def is_online(now: datetime) -> ColumnElement[bool]:
+def is_online(now: datetime | ColumnElement[datetime]) -> ColumnElement[bool]:
     return func.coalesce(silent_from() > now, False)
 
 
@@ -261,7 +261,7 @@ def begin_change(call: Call, device_id: str) -> Device:
     return device
 
 
-def with_state(now: datetime) -> Select[Device, DeviceStatus, bool]:
+def with_state(now: datetime | ColumnElement[datetime]) -> Select[Device, DeviceStatus, bool]:
     """The enrolled devices, each with its status (None before its first reading) and whether it is online."""
     return (
         select(Device, DeviceStatus, is_online(now).label("online"))

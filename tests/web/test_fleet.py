@@ -44,6 +44,7 @@ def test_power_and_energy_count_only_packs_that_are_online(fleet):
 def test_search_filters_sorting_and_paging(fleet):
     assert ids(fleet(q="FAR")) == ["silent", "well"]
     assert ids(fleet(q="%")) == ["new"]
+    assert ids(fleet(q="w_ll")) == ids(fleet(q="/")) == ids(fleet(q="\\")) == []
     assert ids(fleet(site="Farm", state="attention")) == ["silent"]
     assert ids(fleet(sort="soc"))[:2] == ["well", "silent"]
     assert ids(fleet(sort="soc", descending=True))[:2] == ["silent", "well"]

@@ -7,6 +7,7 @@ from fastapi import APIRouter, Response
 from packwatch.server.banks import service, views
 from packwatch.server.banks.schemas import BankChange, BankQuery, NewBank
 from packwatch.server.fleet import overview, sites
+from packwatch.server.fleet.schemas import FleetQuery
 from packwatch.server.schema import Paging, checked
 from packwatch.web.context import Context, Form, filled
 from packwatch.web.rendering import redirect
@@ -47,7 +48,7 @@ def remove_bank(context: Context, id: str) -> Response:
 @router.get("/sites")
 def sites_page(context: Context) -> Response:
     """With `site`, the page of that one. A name can hold anything, so it is no part of the path."""
-    query = context.query(overview.FleetQuery)
+    query = context.query(FleetQuery)
     if not query.site:
         return context.page("fleet/sites.html", sites=sites.list_sites(context.call, context.query(Paging)))
     sites.check_site(context.call, query.site)

@@ -3,6 +3,7 @@
 from fastapi import APIRouter, Response
 
 from packwatch.server.fleet import overview
+from packwatch.server.fleet.schemas import FleetQuery
 from packwatch.web.context import Context
 
 router = APIRouter()
@@ -10,5 +11,5 @@ router = APIRouter()
 
 @router.get("/")
 def fleet_page(context: Context) -> Response:
-    query = context.query(overview.FleetQuery)
+    query = context.query(FleetQuery)
     return context.page("fleet/page.html", query=query, fleet=overview.overview(context.call, query))
