@@ -14,16 +14,6 @@ NBSP = "\N{NO-BREAK SPACE}"
 TIME_UNITS = ((2 * 86400, 86400, "d"), (2 * 3600, 3600, "h"), (100, 60, "min"))
 PREFIXES = ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"))
 CHEMISTRY_NAMES = {"lead-acid": "Lead-acid", "sodium-ion": "Sodium-ion"}
-METHOD_NAMES = {
-    "aekf": "adaptive Kalman filter",
-    "aekf-1rc": "published adaptive filter",
-    "ekf": "plain Kalman filter",
-    "dcc-ekf": "a filter, then counting",
-    "cc": "counting charge",
-    "ocv": "rested voltage",
-    "voltage": "no current sensor",
-    "pulse": "counting, set by pulses",
-}
 
 
 def number(value: float | None, decimals: int = 0, unit: str = "", signed: bool = False) -> str:
@@ -84,10 +74,6 @@ def chemistry(name: str) -> str:
     return CHEMISTRY_NAMES.get(name, name.upper())
 
 
-def method(name: str) -> str:
-    return f"{name} ({METHOD_NAMES[name]})" if name in METHOD_NAMES else name
-
-
 def words(code: str) -> str:
     return str(code).replace("_", " ")
 
@@ -110,6 +96,5 @@ def _iso(at: datetime) -> str:
 
 
 FILTERS = {
-    f.__name__: f
-    for f in (number, scaled, duration, moment, day, month, ago, count, chemistry, method, words, sentence)
+    f.__name__: f for f in (number, scaled, duration, moment, day, month, ago, count, chemistry, words, sentence)
 }

@@ -89,13 +89,16 @@ class Band(Output):
     mean: list[float | None]
 
 
-class Chart(Output):
-    """Columns with one value per bin. A bin of nulls marks a gap in the readings."""
-
+class Bins(Output):
     start: datetime
     end: datetime
     bin_s: float
     time_s: list[float]
+
+
+class Chart(Bins):
+    """Columns with one value per bin. A bin of nulls marks a gap in the readings."""
+
     channels: dict[str, Band]
     compared: dict[str, list[float | None]]
     """The SOC by each of the device's `compare` methods, at each bin's time."""

@@ -1,7 +1,6 @@
 """The past of several packs on one axis of time."""
 
 from collections.abc import Sequence
-from datetime import datetime
 
 import numpy as np
 from sqlalchemy import func, select
@@ -11,7 +10,7 @@ from packwatch.server.access.call import Call
 from packwatch.server.estimation.rollup import CHANNELS
 from packwatch.server.history import charts
 from packwatch.server.history.charts import MAX_RAW_ROWS, Rows
-from packwatch.server.history.schemas import BinnedSpan
+from packwatch.server.history.schemas import BinnedSpan, Bins
 from packwatch.server.registry.models import Device, DeviceStatus
 from packwatch.server.schema import Output
 
@@ -38,13 +37,9 @@ class TotalLines(Output):
     power_w: list[float | None]
 
 
-class JointChart(Output):
+class JointChart(Bins):
     """Columns with the mean of each bin. Between a pack's readings it is interpolated, and in their gaps null."""
 
-    start: datetime
-    end: datetime
-    bin_s: float
-    time_s: list[float]
     packs: list[PackLines]
     total: TotalLines | None
     """Null if there are more than the 64 packs that are given."""
