@@ -69,20 +69,23 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else "\ufffd" for c in text)
 
 
-def validate_time(reading: Reading, arrived_s: float, doubts: list[Doubt]) -> None:
+def validate_time(reading: Reading, arrived_s: float, doubts: list[Doubt]) -> bool:
+    """Returns whether it keeps a time of its own."""
     ts, latest_s = reading.ts, arrived_s + MAX_AHEAD_S
     if ts is None:
         reading.ts = arrived_s
         doubts.append((Flag.NO_TIME, "no ts, so the time of arrival is used"))
     elif EARLIEST_S <= ts <= latest_s:
-        return
+        return True
     elif EARLIEST_S <= ts / 1000 <= latest_s:
         reading.ts = ts / 1000
         doubts.append((Flag.BAD_TIME, f"ts {ts:.0f} was read as milliseconds; send seconds"))
+        return True
     else:
         reading.ts = arrived_s
         why = "more than a minute ahead" if ts > latest_s else "before 2020"
         doubts.append((Flag.BAD_TIME, f"ts {ts:.12g} is {why}, so the time of arrival is used; set the node's clock"))
+    return False
 
 
 def _keep_wrapped(reading: Reading, wrap_a: float) -> None:

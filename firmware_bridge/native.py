@@ -2,7 +2,7 @@
 
 import json
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, cast
 
 import msgspec
@@ -29,12 +29,11 @@ class Refusal:
     reason: str
 
 
-@dataclass(slots=True)
-class Decoded:
-    readings: list[Reading] = field(default_factory=list)
-    refusals: list[Refusal] = field(default_factory=list)
-    bad_fields: dict[int, list[str]] = field(default_factory=dict)  # by index in `readings`; those fields are missing
-    refused_numbers: list[tuple[int, int]] = field(default_factory=list)  # boot and seq: sending them again is no use
+class Decoded(msgspec.Struct, gc=False):
+    readings: list[Reading] = []
+    refusals: list[Refusal] = []
+    bad_fields: dict[int, list[str]] = {}  # by index in `readings`; those fields are missing
+    refused_numbers: list[tuple[int, int]] = []  # boot and seq: sending them again is no use
 
 
 def topic_prefix(device_id: str) -> str:
@@ -60,8 +59,12 @@ def decode(payload: bytes) -> Decoded:
             readings = _decode_many(payload)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
         return _decode_leniently(payload)
-    if any((r.cells_v is None and not r.has_voltage) or _over_limit(r) for r in readings):
-        return _decode_leniently(payload)
+    for reading in readings:
+        cells_v = reading.cells_v
+        if len(cells_v or ()) > MAX_CELLS or len(reading.temps_c or ()) > MAX_PROBES:
+            return _decode_leniently(payload)
+        if cells_v is None and not reading.has_voltage:
+            return _decode_leniently(payload)
     return Decoded(readings)
 
 
@@ -76,10 +79,6 @@ def _refused(code: str, reason: str) -> Decoded:
 
 def _too_many(count: int) -> Decoded:
     return _refused("too_many_readings", f"the array has {count:,} readings; the limit is {MAX_BATCH:,}")
-
-
-def _over_limit(reading: Reading) -> bool:
-    return len(reading.cells_v or ()) > MAX_CELLS or len(reading.temps_c or ()) > MAX_PROBES
 
 
 def _decode_leniently(payload: bytes) -> Decoded:

@@ -47,19 +47,19 @@ class MessageQueue:
     def is_empty(self) -> bool:
         return not self._messages
 
-    def put(self, message: Message) -> bool:
-        """Returns False if there was no room. Then a QoS 1 message must be had from the broker again."""
+    def put(self, *messages: Message) -> bool:
+        """Returns False if there was no room. Then those at QoS 1 must be had from the broker again."""
         with self._lock:
             if self._size >= MAX_WAITING_BYTES and not self._stuck:
                 self._stuck = not self._changed.wait_for(self._has_room, STUCK_AFTER_S)
             if self._stuck or self.closed:
-                self.dropped += not message.packet_id
+                self.dropped += sum(not message.packet_id for message in messages)
                 return False
             if not self._messages:
                 self.wake()
-            self._messages.append(message)
-            self._size += len(message.payload) + OVERHEAD_BYTES
-            if len(self._messages) == self._full_messages or self._size >= MAX_BATCH_BYTES:
+            self._messages += messages
+            self._size += sum([len(message.payload) for message in messages]) + OVERHEAD_BYTES * len(messages)
+            if self.has_full_batch():
                 self._changed.notify_all()
         return True
 

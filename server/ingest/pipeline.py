@@ -1,10 +1,12 @@
 """From a batch of messages to rows, in stages: route, assemble, limit, decode, date and validate.
 
-Each stage goes through the whole batch, and notes in it what it takes out. No input makes one fail.
+Each stage notes in the batch what it takes out, and no input makes one fail. From `decode` on they are generators, so
+a reading has become a row before the next one takes up room in the processor's cache.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
 import msgspec
 
@@ -47,7 +49,7 @@ class Pipeline:
         telemetry, fragments = route(batch, self._directory, messages)
         assembled = self._assembler.assemble(batch, fragments, until_s)
         telemetry, assembled = limit(batch, self._overflow, telemetry, assembled)
-        deliveries = decode(batch, telemetry) + assembled
+        deliveries = chain(decode(batch, telemetry), assembled)
         dated = date(batch, self.clocks, deliveries)
         validate(batch, dated)
         return batch
@@ -140,9 +142,8 @@ def _hold(batch: Batch, overflow: Overflow, node: Node, message: Message) -> Non
         batch.note(node, "flooding", reason, refused=False)
 
 
-def decode(batch: Batch, telemetry: Iterable[Telemetry]) -> list[Delivery]:
+def decode(batch: Batch, telemetry: Iterable[Telemetry]) -> Iterator[Delivery]:
     """A refused reading still gets its receipt, since sending it again would be no use."""
-    deliveries = []
     for node, message in telemetry:
         decoded = native.decode(message.payload)
         for refusal in decoded.refusals:
@@ -151,15 +152,11 @@ def decode(batch: Batch, telemetry: Iterable[Telemetry]) -> list[Delivery]:
             batch.refused_numbers.append((node.pk, boot, seq))
             batch.numbers.append((node, boot, seq))
         if decoded.readings:
-            deliveries.append(
-                Delivery(node, decoded.readings, message.arrived_s, message.redelivered, decoded.bad_fields)
-            )
-    return deliveries
+            yield Delivery(node, decoded.readings, message.arrived_s, message.redelivered, decoded.bad_fields)
 
 
-def date(batch: Batch, clocks: NodeClocks, deliveries: Iterable[Delivery]) -> list[Dated]:
+def date(batch: Batch, clocks: NodeClocks, deliveries: Iterable[Delivery]) -> Iterator[Dated]:
     """Give each reading a possible time that keeps its node's live ones in order."""
-    dated: list[Dated] = []
     for delivery in deliveries:
         node, clock = delivery.node, clocks[delivery.node.pk]
         skew_s = clock.skew_s
@@ -171,13 +168,10 @@ def date(batch: Batch, clocks: NodeClocks, deliveries: Iterable[Delivery]) -> li
             doubts = moved.copy()
             if index in delivery.bad_fields:
                 doubts += [(Flag.BAD_FIELD, reason) for reason in delivery.bad_fields[index]]
-            # Readings that take their arrival time each need their own, or they would be taken for repeats.
-            stamp_s = max(round(present_s, 6), clock.stamp_s + MICROSECOND)
-            validate_time(reading, stamp_s, doubts)
-            if reading.ts == stamp_s:
-                clock.stamp_s = round(stamp_s, 6)
-            dated.append((node, reading, delivery.redelivered, doubts))
-    return dated
+            if not validate_time(reading, present_s, doubts):
+                # Readings that take their arrival time each need their own, or they would be taken for repeats.
+                reading.ts = clock.stamp_s = round(max(present_s, clock.stamp_s + MICROSECOND), 6)
+            yield node, reading, delivery.redelivered, doubts
 
 
 def validate(batch: Batch, dated: Iterable[Dated]) -> None:

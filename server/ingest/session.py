@@ -82,18 +82,17 @@ class BrokerSession:
 
     def _on_messages(self, received: list[Received]) -> None:
         self._active_s = arrived_s = self._clock().timestamp()
-        for topic_bytes, payload, retained, redelivered, packet_id in received:
-            if packet_id and (self._skipping or self._leaving):
-                continue  # acknowledgements must keep their order
-            try:
-                topic = topic_bytes.decode()
-            except UnicodeDecodeError:
-                topic = ""
-            message = Message(topic, payload, arrived_s, retained, redelivered, packet_id, self._connection)
-            if self._queue.put(message):
-                self._last_taken = packet_id or self._last_taken
-            elif packet_id and not self._queue.closed:
-                self._skipping = True
+        if self._skipping or self._leaving:  # acknowledgements must keep their order
+            received = [each for each in received if not each[-1]]
+        messages = [
+            Message(topic.decode(errors="replace"), payload, arrived_s, retained, again, packet_id, self._connection)
+            for topic, payload, retained, again, packet_id in received
+        ]
+        last_id = next((message.packet_id for message in reversed(messages) if message.packet_id), 0)
+        if not messages or self._queue.put(*messages):
+            self._last_taken = last_id or self._last_taken
+        elif last_id and not self._queue.closed:
+            self._skipping = True
 
     def _on_connect(self, _client: Client, _userdata: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
         if reason.is_failure:

@@ -33,7 +33,7 @@ class NodeClock:
     _was_live: bool = False
     _stuck_since_s: float = math.nan
     _is_stuck: bool = False  # other values have come under the same time
-    _last: Reading | None = None
+    _values: int | None = None  # the hash of those in the message before
     _number: tuple[int, int] = NEVER_NUMBERED
     _shift_s: float = 0.0  # added to the node's times since its clock stepped back
     _leap_s: tuple[float, float] = (0.0, 0.0)  # the last unusual gap between the times given
@@ -93,7 +93,7 @@ class NodeClock:
             self._number = max(self._number, (last.boot, last.seq))
         if sent_s != self._sent_s:
             self._stuck_since_s, self._is_stuck = arrived_s, False
-        self._arrived_s, self._sent_s, self._present_s, self._last = arrived_s, sent_s, present_s, last
+        self._arrived_s, self._sent_s, self._present_s, self._values = arrived_s, sent_s, present_s, _hash(last)
 
     def _keeps_pace(self, sent_s: float, arrived_s: float) -> bool:
         """Judged over a stretch that is long enough for a burst not to pass by chance."""
@@ -115,7 +115,7 @@ class NodeClock:
         if again or (numbered and last.boot == self._number[0] and not follows):
             return 0.0
         if sent_s == self._sent_s:
-            self._is_stuck |= self._last is not None and _values(last) != _values(self._last)
+            self._is_stuck |= self._values not in (None, _hash(last))
             stuck = self._is_stuck and arrived_s - self._stuck_since_s > JITTER_S
             return self._next_s(arrived_s, steady_s) - sent_s if stuck else 0.0
         if behind_s <= JITTER_S:
@@ -168,9 +168,13 @@ def _seconds(ts: float | None, present_s: float) -> float:
     return ts / 1000 if EARLIEST_S <= ts / 1000 <= present_s + MAX_AHEAD_S else ts
 
 
-def _values(reading: Reading) -> tuple[object, ...]:
-    voltages = (reading.cells_v, reading.pack_v, reading.cell_min_v, reading.cell_max_v)
-    return (*voltages, reading.current_a, reading.temps_c, reading.relays, reading.faults, reading.seq)
+def _hash(reading: Reading) -> int:
+    """Of its values. Keeping a reading for each node instead would scatter the memory of every batch."""
+    if reading.boot is not None and reading.seq is not None:  # the number tells it from any other
+        return hash((reading.boot, reading.seq))
+    voltages = (*(reading.cells_v or ()), reading.pack_v, reading.cell_min_v, reading.cell_max_v)
+    states = (reading.relays, *(reading.faults or ()), reading.seq)
+    return hash((voltages, reading.current_a, *(reading.temps_c or ()), states))
 
 
 def _shift(readings: Sequence[Reading], shift_s: float, present_s: float) -> list[Doubt]:

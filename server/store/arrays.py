@@ -1,7 +1,7 @@
 """Arrays in PostgreSQL's binary form. psycopg's general code would cost more than the rest of a reading."""
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, lru_cache
 
 import numpy as np
@@ -13,23 +13,26 @@ SMALLINT_OID, REAL_OID = 21, 700
 HEAD_BYTES, LENGTH_AT = 20, 12  # dimensions, whether it has nulls, type, length, first index
 NULL = b"\xff" * 4  # in place of the size that comes before each element
 ELEMENT = struct.Struct("!ih")
+VALUES_KEPT = 8192
 MISSING = -32768  # no stored value is this low
 
 
-def encode(values: list[float | None], scale: int) -> bytes:
-    """A `smallint[]` of the values, multiplied by `scale` and rounded."""
-    return _head(len(values), None in values) + b"".join(map(_encoder(scale), values))
-
-
-@cache
-def _encoder(scale: int) -> Callable[[float | None], bytes]:
+class Encoder(dict[float | None, bytes]):
     """Sensors have few steps, so looking a value up is quicker than rounding it."""
 
-    @lru_cache(maxsize=8192)
-    def element(value: float | None) -> bytes:
-        return NULL if value is None else ELEMENT.pack(2, round(value * scale))
+    def __init__(self, scale: int) -> None:
+        self._scale = scale
 
-    return element
+    def encode(self, values: list[float | None]) -> bytes:
+        """A `smallint[]` of the values, multiplied by the scale and rounded."""
+        elements = b"".join(map(self.__getitem__, values))
+        return _head(len(values), len(elements) < ELEMENT.size * len(values)) + elements
+
+    def __missing__(self, value: float | None) -> bytes:
+        if len(self) >= VALUES_KEPT:
+            self.clear()
+        element = self[value] = NULL if value is None else ELEMENT.pack(2, round(value * self._scale))
+        return element
 
 
 def reals(rows: Floats) -> NDArray[np.void]:

@@ -5,6 +5,8 @@ from datetime import datetime, timedelta
 from operator import itemgetter
 from typing import Any
 
+from psycopg.types.string import BytesBinaryDumper
+
 from packwatch.devices.reading import Flag, Reading
 from packwatch.server.clock import from_unix
 from packwatch.server.store import arrays, staging, timescale
@@ -39,6 +41,7 @@ Row = tuple[Any, ...]  # the COLUMNS, then whether the broker marked its message
 time_of: Callable[[Row], datetime] = itemgetter(list(COLUMNS).index("ts"))
 device_of: Callable[[Row], int] = itemgetter(list(COLUMNS).index("device"))
 number_of: Callable[[Row], tuple[int, int]] = itemgetter(*map(list(COLUMNS).index, ("boot", "seq")))
+_millivolts, _centidegrees = arrays.Encoder(1000).encode, arrays.Encoder(100).encode
 
 # A reading with neither a time nor a number is known only by its values.
 DROP_REDELIVERED = f"""
@@ -126,8 +129,8 @@ def to_row(device: int, reading: Reading, flags: int, redelivered: bool = False)
         flags,
         relays and relays.charge,
         relays and relays.discharge,
-        None if cells_v is None else arrays.encode(cells_v, 1000),
-        None if temps_c is None else arrays.encode(temps_c, 100),
+        None if cells_v is None else _millivolts(cells_v),
+        None if temps_c is None else _centidegrees(temps_c),
         reading.balancing,
         reading.faults,
         reading.cell_min_v,
@@ -143,7 +146,9 @@ def store(connection: Driver, rows: Sequence[Row], now: datetime, *, live: bool 
     """
     timescale.widen_chunks(connection, map(time_of, rows), now)
     staging.make_empty(connection, "incoming", "LIKE readings, redelivered boolean", len(rows))
-    with connection.cursor().copy(f"COPY incoming ({NAMES}, redelivered) FROM STDIN (FORMAT BINARY)") as copy:
+    cursor = connection.cursor()
+    cursor.adapters.register_dumper(None, BytesBinaryDumper)  # the default for this type is not compiled
+    with cursor.copy(f"COPY incoming ({NAMES}, redelivered) FROM STDIN (FORMAT BINARY)") as copy:
         copy.set_types([*COLUMNS.values(), "bool"])
         for row in rows:
             copy.write_row(row)

@@ -61,6 +61,9 @@ def take(connection: Driver, shards: Collection[int], now: datetime) -> dict[int
             if job is None:
                 jobs[device] = Job(from_s, until_s, arrived_s, (from_s, until_s))
                 continue
+            if arrived_s and job.arrived_s and arrived_s >= job.arrived_s and from_s > job.until_s:  # nearly always
+                job.until_s, job.arrived_s, job.delivered_s = until_s, arrived_s, (job.delivered_s[0], until_s)
+                continue
             job.from_s, job.until_s = min(job.from_s, from_s), max(job.until_s, until_s)
             if arrived_s is not None:
                 first_s, last_s = job.delivered_s if job.arrived_s else (from_s, until_s)

@@ -62,6 +62,7 @@ class DeviceCache:
             select(Device, DeviceStatus)
             .outerjoin(DeviceStatus, DeviceStatus.device == Device.pk)
             .where(ENROLLED, among(Device.pk, missing))
+            .order_by(Device.pk)
         ).all()
         fits, controllers = (
             _applied_fits(session, missing),

@@ -24,6 +24,8 @@ from packwatch.server.worker.device_cache import DeviceCache
 from packwatch.server.worker.shards import Shards
 
 REBALANCE_EVERY = timedelta(seconds=2)
+# A large fleet is taken in parts, in rotation, so that no pack's alarm waits for the estimates of all the others.
+PACKS_PER_PART, MOST_PARTS = 2500, 4
 REPORTS_PER_PASS = 25  # a report costs as much as dozens of readings, so in a large fleet they take turns
 REPORT_EVERY_S = 20.0  # at most, for a live pack without alarms: a report is most of what a reading writes
 STANDING = "SELECT DISTINCT kind FROM alarms WHERE cleared_at IS NULL"
@@ -37,6 +39,9 @@ class Worker:
         self.busy = False  # the last pass left work over
         self.may_rest_s = 0.0  # until the next pass is due, unless there is new work
         self.changed_alarms = False
+        self.parts = 1  # the passes that it takes to get round all packs
+        self._passes = 0
+        self._unfinished: set[int] = set()  # shards
         self._connection = connection
         self._cache = DeviceCache()
         self._heartbeat = HeartbeatSender("worker")
@@ -62,7 +67,7 @@ class Worker:
                 log.warning("the server's clock has stepped by %+.0f s", step_s)
                 clock_steps.move_timers(connection, shards, step_s, now)
                 self._cache.follow_step(step_s)
-            jobs = work.take(connection, shards, now)
+            jobs = work.take(connection, self._next_part(shards), now)
             # In this order, so that the settings are at least as new as the change that made a job.
             errors = self._cache.update(session, jobs, now)
             batch = WorkBatch(connection, self._cache.devices, jobs, now)
@@ -82,8 +87,9 @@ class Worker:
             publications = batch.supervision.conclude(session, shards, can_send=can_send)
             self.totals["readings"] += batch.readings
             self._heartbeat.beat(connection, now, self._blind_spots.problem, self.totals)
+        self._unfinished = {pk % work.SHARDS for pk in batch.unfinished}
         self.busy, self.changed_alarms = bool(batch.unfinished), alarm_writer.has_written
-        is_owing = self._owed_reports or not can_send
+        is_owing = self._owed_reports or not can_send or self.parts > 1
         self.may_rest_s = 0.0 if is_owing else (offline.EVERY - abs(now - self._swept_at)).total_seconds()
         return publications
 
@@ -108,6 +114,13 @@ class Worker:
                 work.add(connection, {pk: work.Job(round(s + MICROSECOND, 6)) for pk, s in stale.items()}, now)
         return self._shards.held
 
+    def _next_part(self, shards: set[int]) -> set[int]:
+        self.parts = min(len(self._cache.devices) // PACKS_PER_PART, MOST_PARTS) or 1
+        self._passes += 1
+        part, ordered = self._passes % self.parts, sorted(shards)
+        first, last = (len(ordered) * each // self.parts for each in (part, part + 1))
+        return {*ordered[first:last], *(self._unfinished & shards)}
+
     def _owe_reports(self, caught_up: list[int], steady_s: float | None) -> None:
         if steady_s is None or len(caught_up) > REPORTS_PER_PASS:
             self._owed_reports |= dict.fromkeys(caught_up)
@@ -125,7 +138,7 @@ class Worker:
     def _report(self, connection: Driver, alarm_writer: AlarmWriter) -> None:
         """Write some of the reports that are owed, and with each the rollup buckets that are still open."""
         reports, buckets = [], []
-        for pk in list(islice(self._owed_reports, REPORTS_PER_PASS)):
+        for pk in list(islice(self._owed_reports, REPORTS_PER_PASS // self.parts)):
             del self._owed_reports[pk]
             self._put_off.pop(pk, None)
             cached = self._cache.devices.get(pk)

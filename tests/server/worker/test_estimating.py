@@ -233,3 +233,23 @@ def test_housekeeping_thins_checkpoints_and_erases_removed_devices(shed, monkeyp
     for (table,) in shed.db.execute(with_device).fetchall():
         assert table in housekeeping.PER_DEVICE
         assert not shed.db.execute(f"SELECT FROM {table} WHERE device = 2").rowcount
+
+
+def test_a_large_fleet_is_taken_in_parts_and_no_pack_is_left_out(bench, monkeypatch):
+    monkeypatch.setattr("packwatch.server.worker.worker.PACKS_PER_PART", 1)
+    readings, packs = discharge(30), [f"pack-{number}" for number in range(4)]
+    for number, pack in enumerate(packs):
+        bench.db.execute("SELECT setval('devices_pk_seq', %s)", (1 + number * work.SHARDS // 4,))
+        bench.enrol(pack)
+    bench.wait(300)
+    for pack in packs:
+        bench.deliver(readings[:10], device=pack)
+    bench.work()
+    for pack in packs:
+        bench.deliver(readings[10:], device=pack)
+    for passes in range(1, 5):
+        bench.work(passes=1)
+        assert bench.db.execute("SELECT count(*) FROM estimates").fetchone() == (40 + 20 * passes,)
+        assert bench.worker.may_rest_s == 0
+    for pack in packs:
+        assert_live_equals_offline(bench, readings, pack)
