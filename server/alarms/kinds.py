@@ -99,7 +99,7 @@ MEANINGS = {
     Kind.NOT_SUPERVISED: Meaning("Not supervised", "Readings arrive, but raise no alarm and move no relay: {subject}"),
 }
 
-BLIND_SPOTS = {
+UNSUPERVISED_CAUSES = {
     "order": "they are dated before others that are stored; check the node's and the server's clocks",
     "settings": "the pack's settings cannot be used; its page says why",
 }
@@ -166,5 +166,5 @@ class Condition:
         cell = self.place or (f"Cell {self.cell}" if self.cell else "The mean cell")
         subject = fault_in_words(self.subject) if self.kind is Kind.BMS_FAULT else self.subject
         if self.kind is Kind.NOT_SUPERVISED:
-            subject = BLIND_SPOTS[subject]
+            subject = UNSUPERVISED_CAUSES[subject]
         return text.format(cell=cell, value=self.value, limit=self.limit, subject=subject)

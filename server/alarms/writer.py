@@ -16,7 +16,7 @@ SILENCES = (Kind.NODE_OFFLINE, Kind.STALE_DATA)
 THIS_KIND = "device = %(device)s AND kind = %(kind)s AND subject = %(subject)s"
 THIS_ALARM = f"{THIS_KIND} AND cleared_at IS NULL"
 # So that the statements after it know whether an all-clear that is being composed has gone out.
-HOLD_NEWS = f"SELECT FROM alarms WHERE {THIS_KIND} AND notice_due_at IS NOT NULL FOR UPDATE"
+LOCK_NOTICES = f"SELECT FROM alarms WHERE {THIS_KIND} AND notice_due_at IS NOT NULL FOR UPDATE"
 # The alarm that last cleared is opened again if it flaps already. Otherwise the two last, if each followed the other
 # closely, become one. It is news only to people who have heard that it was over, or nothing as bad.
 RETURN = f"""
@@ -107,7 +107,7 @@ class AlarmWriter:
         values = self._values(device, condition, at)
         may_join = self._now - at < JOINED_WITHIN
         if may_join:
-            self._statements += [(HOLD_NEWS, values), (RETURN, values)]
+            self._statements += [(LOCK_NOTICES, values), (RETURN, values)]
         if condition.severity is Severity.CRITICAL:
             self._statements.append((ESCALATE, values))
         self._statements.append((RAISE, values))

@@ -84,7 +84,7 @@ def enrol_all(call: Call, news: Sequence[NewDevice]) -> list[EnrolledDevice]:
     call.session.flush()
     for device in devices:
         shunts.check_shunt(call.session, device)
-        _mark_shunts(call, revision, device.current_from)
+        _revise_shunts(call, revision, device.current_from)
     shared = {device.node for device in devices if device.node}
     for node_id in shared:
         nodes.forget_mix_up(call.session, node_id)
@@ -117,7 +117,7 @@ def change_device(call: Call, device_id: str, change: DeviceChange) -> DeviceDet
     _check_settings(device)
     if "current_from" in changed or "current_hold_s" in changed:
         shunts.check_shunt(call.session, device)
-        _mark_shunts(call, device.revision, old_shunt, device.current_from)
+        _revise_shunts(call, device.revision, old_shunt, device.current_from)
     followers = _take_along(call, device, old_prefix) if PLACE.intersection(changed) else []
     nodes.check_sources(call.session, [device, *followers])
     if WIRING.intersection(changed):
@@ -168,7 +168,7 @@ def remove_device(call: Call, device_id: str) -> None:
         raise Conflict(f"{served} takes its current from {device.id}; clear its current_from first")
     if bank_id := leave_bank(call.session, device.pk):
         audit.record(call, "bank.leave", bank_id, device=device.id)
-    _mark_shunts(call, device.revision, device.current_from)
+    _revise_shunts(call, device.revision, device.current_from)
     device.deleted_at = call.now
     _drop_key(call, device, "device.remove")
     _grant(call, {device.node} if device.node else ())
@@ -181,7 +181,7 @@ def restore_logins(session: Session, broker: Broker) -> list[str]:
     return broker.reconcile(nodes.logins_of(devices) + home_assistant_choice(session).logins())
 
 
-def _mark_shunts(call: Call, revision: int, *shunt_ids: str | None) -> None:
+def _revise_shunts(call: Call, revision: int, *shunt_ids: str | None) -> None:
     """Have the worker read them again, to learn whose estimates their readings bear on."""
     for shunt_id in filter(None, shunt_ids):
         find_device(call.session, shunt_id).revision = revision

@@ -8,7 +8,7 @@ from packwatch.devices.validation import printable
 from packwatch.firmware_bridge.formats import FORMATS
 from packwatch.firmware_bridge.formats.decoder import NO_READING
 from packwatch.server.broker.base import Broker, BrokerError
-from packwatch.server.broker.nats.managed import ManagedNats, Visit
+from packwatch.server.broker.nats.managed import LoginState, ManagedNats
 from packwatch.server.clock import Clock
 from packwatch.server.runtime.endpoints import Endpoints
 from packwatch.server.store.database import DATABASE_ERRORS, Driver, connect, describe
@@ -47,7 +47,7 @@ def explain(connection: Driver, broker: Broker, before: set[int], now: datetime)
     connection.execute(OUTDATED)
     for index, (pk, login, name, prefix, online) in enumerate(connection.execute(UNHEARD).fetchall()):
         is_asked = login and index < DEVICES_ASKED_ABOUT
-        is_connected, refused, refusal = nats.visit_of(login) if nats and is_asked else Visit(False, [])
+        is_connected, refused, refusal = nats.state_of(login) if nats and is_asked else LoginState(False, [])
         if refused or refusal or online or is_connected:
             present.add(pk)
         if pk in present and pk in before:

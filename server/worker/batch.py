@@ -133,8 +133,8 @@ class WorkBatch:
     def _fetch(
         self, group: list[CachedDevice], wanted: dict[int, tuple[float, float]], cells: int, limit: int, methods: int
     ) -> tuple[Batch, Sheet]:
-        layouts = {f.setup.pk: f.setup.layout for f in group}
-        joined = {f.setup.pk: f.setup.shunt for f in group if f.setup.shunt}
+        layouts = {each.setup.pk: each.setup.layout for each in group}
+        joined = {each.setup.pk: each.setup.shunt for each in group if each.setup.shunt}
         batch = columns.fetch(self._connection, wanted, cells, limit, layouts, joined)
         sheet = Sheet.of(batch.series, methods)
         batch.mark(sheet.flags)
@@ -143,7 +143,7 @@ class WorkBatch:
     def _estimate(self, cells: int, limit: int, group: list[CachedDevice]) -> None:
         trackers = {cached.setup.pk: cached.tracker for cached in group if cached.tracker}
         wanted = {pk: (tracker.cursor_s, self._jobs[pk].until_s) for pk, tracker in trackers.items()}
-        batch, sheet = self._fetch(group, wanted, cells, limit, max(len(f.setup.methods) for f in group))
+        batch, sheet = self._fetch(group, wanted, cells, limit, max(len(each.setup.methods) for each in group))
         spans: list[Span] = []
         for pk, start, stop in batch.spans():
             tracker = trackers[pk]
@@ -198,7 +198,7 @@ class WorkBatch:
         results.write_rollups(self._connection, closed)
         results.write_days(self._connection, days)
         if self._rewound:
-            replayed = {f.setup.pk: time_s.item(start) for f, start, _ in spans if f.setup.pk in self._rewound}
+            replayed = {each.setup.pk: time_s.item(start) for each, start, _ in spans if each.setup.pk in self._rewound}
             results.clear_measurements(self._connection, replayed)
         results.write_measurements(self._connection, measuring)
         checkpoints.save(self._connection, due)
@@ -208,7 +208,7 @@ class WorkBatch:
         if not spans:
             return
         time_s, last = batch.series.time_s, [stop - 1 for _, _, stop in spans]
-        soh_pct = [f.tracker.soh_pct if f.tracker and estimated else math.nan for f, _, _ in spans]
+        soh_pct = [each.tracker.soh_pct if each.tracker and estimated else math.nan for each, _, _ in spans]
         values = np.column_stack((rows[last, : len(CHANNELS)], soh_pct, _last_known(batch.relays, spans)))
         for (cached, start, stop), status in zip(spans, values.tolist(), strict=True):
             job, seen_s, first_new = self._jobs[cached.setup.pk], cached.newest_s, start
@@ -242,7 +242,7 @@ class WorkBatch:
 
     def _stand_by(self, cells: int, limit: int, group: list[CachedDevice]) -> None:
         """Look at the new readings of devices whose estimates have to wait, so that they are not left unwatched."""
-        wanted = {f.setup.pk: (f.newest_s, self._jobs[f.setup.pk].until_s) for f in group}
+        wanted = {each.setup.pk: (each.newest_s, self._jobs[each.setup.pk].until_s) for each in group}
         batch, sheet = self._fetch(group, wanted, cells, limit, 0)
         spans = [(self._devices[pk], start, stop) for pk, start, stop in batch.spans()]
         for cached, start, stop in spans:

@@ -46,7 +46,7 @@ class Worker:
         self._cache = DeviceCache()
         self._heartbeat = HeartbeatSender("worker")
         self._steps = clock_steps.StepFinder()
-        self._blind_spots = UnsupervisedPacks()
+        self._unsupervised = UnsupervisedPacks()
         self._shards: Shards | None = None
         self._rebalanced_at: datetime | None = None
         self._swept_at: datetime | None = None
@@ -74,19 +74,19 @@ class Worker:
             batch.run(errors)
             self._owe_reports(batch.caught_up, steady_s)
             alarm_writer = batch.supervision.alarm_writer
-            self._blind_spots.note(alarm_writer, batch.blind, batch.supervision.observed, now)
+            self._unsupervised.note(alarm_writer, batch.blind, batch.supervision.observed, now)
             self._report(connection, alarm_writer)
             if self._swept_at is None or abs(now - self._swept_at) >= offline.EVERY:
                 self._swept_at = now
                 offline.sweep(session, alarm_writer, shards, now)
                 standing = {kind for (kind,) in connection.execute(STANDING)}
-                if Kind.NOT_SUPERVISED in standing or self._blind_spots.problem:
-                    self._blind_spots.sweep(session, alarm_writer, shards, now)
+                if Kind.NOT_SUPERVISED in standing or self._unsupervised.problem:
+                    self._unsupervised.sweep(session, alarm_writer, shards, now)
                 if Kind.RELAY_NOT_OBEYING in standing:
                     dispatch.forgive(session, alarm_writer, shards, now)
             publications = batch.supervision.conclude(session, shards, can_send=can_send)
             self.totals["readings"] += batch.readings
-            self._heartbeat.beat(connection, now, self._blind_spots.problem, self.totals)
+            self._heartbeat.beat(connection, now, self._unsupervised.problem, self.totals)
         self._unfinished = {pk % work.SHARDS for pk in batch.unfinished}
         self.busy, self.changed_alarms = bool(batch.unfinished), alarm_writer.has_written
         is_owing = self._owed_reports or not can_send or self.parts > 1
@@ -95,7 +95,9 @@ class Worker:
 
     def save(self) -> None:
         """Spare the next start its replay."""
-        trackers = {pk: f.tracker for pk, f in self._cache.devices.items() if f.tracker and f.tracker.unsaved_rows}
+        trackers = {
+            pk: each.tracker for pk, each in self._cache.devices.items() if each.tracker and each.tracker.unsaved_rows
+        }
         with Session(self._connection) as session, session.begin():
             checkpoints.save(driver(session), trackers)
 

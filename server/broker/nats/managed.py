@@ -25,7 +25,7 @@ REFUSED_LOGIN = "Authentication Failure"
 log = logging.getLogger(__name__)
 
 
-class Visit(NamedTuple):
+class LoginState(NamedTuple):
     is_connected: bool
     refused_topics: list[str]
     refusal: str | None = None  # of its last login, if that was for its client id
@@ -64,10 +64,10 @@ class ManagedNats(ABC):
     def connect(self, name: str, *, durable: bool) -> BatchingClient:
         return self.account.client(name, durable=durable)
 
-    def visit_of(self, login: str) -> Visit:
+    def state_of(self, login: str) -> LoginState:
         """What the broker remembers of a login's connections, the closed ones too."""
         try:
-            return run(self._visit_of(login))
+            return run(self._state_of(login))
         except NATS_ERRORS as error:
             raise BrokerError(f"{self.title} does not answer: {describe(error)}") from error
 
@@ -78,7 +78,7 @@ class ManagedNats(ABC):
     def _refused_topics(self, connections: list[Connection]) -> list[str]:
         return []
 
-    async def _visit_of(self, login: str) -> Visit:
+    async def _state_of(self, login: str) -> LoginState:
         async with open_system(self.access) as system:
             connections = await system.connections(user=login, state=ANY_STATE)
             last, refusal = max(connections, key=lambda each: each["start"], default={}), None
@@ -88,7 +88,7 @@ class ManagedNats(ABC):
                     async with self._open_store() as store:
                         owners.update(await store.read([client_id]))
                 refusal = next((id_taken(client_id, owner) for owner in owners - {login}), None)
-        return Visit(any("stop" not in each for each in connections), self._refused_topics(connections), refusal)
+        return LoginState(any("stop" not in each for each in connections), self._refused_topics(connections), refusal)
 
     def _change(self, wanted: Mapping[str, Entry | None], *, is_all: bool = False) -> None:
         before: dict[str, Entry | None] = {}  # of the logins that change, from the first attempt that got so far

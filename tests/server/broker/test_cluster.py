@@ -91,9 +91,9 @@ def test_a_client_id_is_safe_from_a_device_on_another_server_and_free_once_its_u
     with node(first, van, client_id="esp32") as owner:
         with node(second, shed, client_id="esp32") as other:
             assert not other.accepted
-        wait_for(lambda: f"belongs to {van.device_id}" in (cluster.broker.visit_of(shed.device_id).refusal or ""))
+        wait_for(lambda: f"belongs to {van.device_id}" in (cluster.broker.state_of(shed.device_id).refusal or ""))
         owner.publish(van.publish[0], "still there")
-    wait_for(lambda: not cluster.broker.visit_of(van.device_id).is_connected)
+    wait_for(lambda: not cluster.broker.state_of(van.device_id).is_connected)
     with node(third, shed, client_id="esp32") as heir:
         assert heir.accepted
 

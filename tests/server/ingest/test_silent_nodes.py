@@ -22,7 +22,7 @@ def test_a_node_that_logs_in_and_gives_no_reading_is_told_why(database_url, brok
         astray = log_in("astray")
         for topic in ("homeassistant/sensor/x/config", "site.1/astray/telemetry"):
             astray.client.publish(topic, "hunter2")
-        wait_for(lambda: broker.visit_of("astray").refused_topics)
+        wait_for(lambda: broker.state_of("astray").refused_topics)
         present = explain(bench.db, broker, set(), bench.now)
         assert reasons("mute") == []
         explain(bench.db, broker, present, bench.now)
