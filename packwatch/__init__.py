@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from packwatch.analysis import Estimate, Fit, Log, LogError, PackwatchError, estimate, fit, read_log
 
 __all__ = ["Estimate", "Fit", "Log", "LogError", "PackwatchError", "estimate", "fit", "read_log"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def __dir__() -> list[str]:

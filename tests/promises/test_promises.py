@@ -7,17 +7,19 @@ from datetime import datetime
 import psycopg
 import pytest
 
+from packwatch import __version__
 from packwatch.devices.profile import dump_profile, parse_profile
 from packwatch.server.access.logins import log_in
 from packwatch.server.backup.restoring import restore_backup
 from packwatch.server.enrolment.service import restore_logins
 from packwatch.server.store.migrate import migrate
 from tests.promises import surface
-from tests.promises.store import PASSWORD, STORED
+from tests.promises.samples import PASSWORD
+from tests.promises.store import RELEASES, expected_of, listed
 from tests.support.bench import Bench
 from tests.support.mqtt import can_connect, new_login
 
-releases = pytest.mark.parametrize("release", sorted(STORED.iterdir()), ids=lambda path: path.name)
+releases = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
 def test_no_route_field_command_option_or_setting_is_lost():
@@ -34,6 +36,10 @@ def test_a_loss_and_a_new_requirement_count_as_breaks_and_an_addition_does_not()
     assert set(surface.broken(promised, lines)) == breaks | {"packwatch fit --out"}
 
 
+def test_this_release_has_stored_samples():
+    assert __version__ in [release.name for release in RELEASES], "run `python -m tests.promises.store`"
+
+
 def holds(old, new):
     """Later releases may add keys."""
     if isinstance(old, dict):
@@ -42,15 +48,16 @@ def holds(old, new):
 
 
 def check_whole(bench, release):
-    expected = json.loads(gzip.decompress((release / "expected.json.gz").read_bytes()))
+    expected = expected_of(release)
     bench.now = datetime.fromisoformat(expected["now"])
     bench.api = bench.client("admin")
     for path, items in expected["lists"].items():
-        assert holds(items, bench.api.get(path).json()["items"]), path
+        assert holds(items, listed(bench, path)), path
     with bench.call() as call:
         assert log_in(call.session, "viewer", PASSWORD, "here", bench.now)
         restore_logins(call.session, bench.broker)
-    assert can_connect(bench.broker, new_login("cart"), expected["key"])
+    for device, key in (expected.get("keys") or {"cart": expected["key"]}).items():
+        assert can_connect(bench.broker, new_login(device), key), device
     bench.play({"cells_v": [3.9] * 4}, device="cart")
     assert len(bench.items("/devices/cart/estimates")) == len(expected["lists"]["/devices/cart/readings"]) + 1
 
