@@ -12,8 +12,8 @@ ALTER TABLE estimates ADD COLUMN capacity_sigma_ah real;
 ALTER TABLE comparisons ADD COLUMN capacity_sigma_ah real;
 """
 
-# The first release gave a health whether or not it had been measured. The worker writes it again where it has been,
-# also for a pack that is silent, since a report without a time is one that it owes. A sure alarm is raised again.
+# The first release gave a health whether or not it had been measured. Where it has been, the worker writes it again
+# with the next reading, and at once in the report, since one without a time is owed. A sure alarm is raised again.
 UNMEASURED_HEALTH = """
 UPDATE device_status SET soh_pct = NULL;
 UPDATE alarms SET cleared_at = greatest(now(), raised_at), severity = peak_severity
