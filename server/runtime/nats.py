@@ -136,6 +136,8 @@ class EmbeddedNats(Child):
             "ports_file_dir": ".",
             **self.broker.login_settings(LOGIN_TIMEOUT_S),
             "logtime": False,
+            # It holds a thousand topics, so a fleet of more would only keep refilling it.
+            "disable_sublist_cache": True,
             "max_payload": MAX_MESSAGE_BYTES,
             "max_pending": MAX_PENDING_BYTES,
             # An ingest that waits for its database stops reading for a while, and should not be dropped for it.
