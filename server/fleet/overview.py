@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from sqlalchemy import func, select
+from sqlalchemy import func
 
 from packwatch.server.access.call import Call
 from packwatch.server.alarms import service as alarms
@@ -12,15 +12,22 @@ from packwatch.server.clock import from_unix
 from packwatch.server.estimation.rollup import CHANNELS, WIDTHS_S
 from packwatch.server.fleet import ranking
 from packwatch.server.fleet.schemas import Distribution, FleetQuery, Overview, PackSummary, State, Totals
-from packwatch.server.registry.models import (
-    ENROLLED,
-    Device,
-)
 from packwatch.server.store.database import driver
 
 TREND_POINTS = 48
 TREND_STEP_S = 1800
 SUMS = ("stored_wh", "capacity_wh", "charging_w", "discharging_w")
+
+# From each site to the next in the index, which passes over the packs in between.
+SITES = """
+    WITH RECURSIVE sites (site) AS (
+        SELECT ''
+        UNION ALL
+        SELECT (SELECT min(site) FROM devices WHERE deleted_at IS NULL AND site > sites.site)
+        FROM sites WHERE site IS NOT NULL
+    )
+    SELECT site FROM sites WHERE site <> '' ORDER BY site
+"""
 
 
 def overview(call: Call, query: FleetQuery) -> Overview:
@@ -46,8 +53,7 @@ def overview(call: Call, query: FleetQuery) -> Overview:
 
 
 def list_sites(call: Call) -> list[str]:
-    statement = select(Device.site).where(ENROLLED, Device.site != "").group_by(Device.site)
-    return list(call.session.scalars(statement.order_by(Device.site)))
+    return [site for (site,) in driver(call.session).execute(SITES)]
 
 
 def count_new_alarms(call: Call) -> dict[str, int]:
@@ -66,7 +72,7 @@ def _wanted_states(query: FleetQuery) -> list[State]:
 def _totals(groups: list[dict[str, Any]]) -> Totals:
     online = [group for group in groups if group["online"]]
 
-    def distribution(name: str, span_pct: tuple[int, int]) -> Distribution:
+    def distribution(name: str, span_pct: tuple[float, float]) -> Distribution:
         packs = [0] * ranking.BINS
         for group in groups:
             if (index := group[name]) is not None:

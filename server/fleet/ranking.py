@@ -43,8 +43,9 @@ from packwatch.server.registry.models import (
 from packwatch.server.registry.shunts import is_shunt
 
 BINS = 10
-SOC_BINS_PCT = (0, 100)
-SOH_BINS_PCT = (55, 105)
+# A parameter of another type than its column would be converted for each pack, so the constants here are floats.
+SOC_BINS_PCT = (0.0, 100.0)
+SOH_BINS_PCT = (55.0, 105.0)
 REFUSALS_MATTER_FOR = timedelta(hours=1)
 RANKS = {state: rank for rank, state in enumerate(State)}
 ESCAPE = "/"  # in the parameter `text`, which is a pattern for LIKE
@@ -190,10 +191,10 @@ def _groups(pack: Any) -> Subquery:
         func.width_bucket(pack.soh_pct, *SOH_BINS_PCT, BINS).label("soh"),
     )
     sums = {
-        "stored_wh": pack.capacity_wh * pack.soc_pct / 100,
+        "stored_wh": pack.capacity_wh * pack.soc_pct * 0.01,
         "capacity_wh": pack.capacity_wh,
-        "charging_w": func.greatest(pack.power_w, 0),
-        "discharging_w": func.greatest(-pack.power_w, 0),
+        "charging_w": func.greatest(pack.power_w, 0.0),
+        "discharging_w": func.greatest(-pack.power_w, 0.0),
     }
     summed = (func.sum(value).filter(~pack.is_shunt).label(name) for name, value in sums.items())
     return select(*keys, func.count().label("packs"), *summed).group_by(*keys).subquery()
