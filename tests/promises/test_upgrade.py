@@ -43,6 +43,21 @@ def test_the_learned_capacity_and_soc_carry_over_with_or_without_the_readings_be
     assert new["soc_sigma_pct"] < 35
 
 
+def test_the_resistance_that_the_first_release_learned_carries_over(bench):
+    release = STORED / "0.1.0"
+    with bench.call() as call:
+        restore_backup(call.session, release / "backup.zip", print, replace=False)
+    with Bench(bench.database_url, bench.broker) as restored:
+        restored.now = datetime.fromisoformat(expected_of(release)["now"])
+        ((stored,),) = restored.db.execute("SELECT report FROM device_reports")
+        # Without this, the readings after the checkpoint would teach the resistance again.
+        restored.db.execute("DELETE FROM readings WHERE ts > (SELECT max(ts) FROM checkpoints)")
+        restored.db.execute("UPDATE device_status SET reading_ts = (SELECT max(ts) FROM checkpoints)")
+        restored.work()
+        ((report,),) = restored.db.execute("SELECT report FROM device_reports WHERE reading_ts IS NOT NULL")
+    assert report["resistance_ohm"] == pytest.approx(stored["resistance_ohm"], rel=0.02)
+
+
 @pytest.fixture
 def second_release(bench):
     release = STORED / "0.2.0"
