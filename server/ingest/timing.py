@@ -8,6 +8,8 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+import msgspec
+
 from packwatch.devices.reading import Flag, Reading
 from packwatch.devices.validation import EARLIEST_S, MAX_AHEAD_S, Doubt
 from packwatch.server.clock import JITTER_S, keeps_pace
@@ -172,9 +174,9 @@ def _hash(reading: Reading) -> int:
     """Of its values. Keeping a reading for each node instead would scatter the memory of every batch."""
     if reading.boot is not None and reading.seq is not None:  # the number tells it from any other
         return hash((reading.boot, reading.seq))
-    voltages = (*(reading.cells_v or ()), reading.pack_v, reading.cell_min_v, reading.cell_max_v)
-    states = (reading.relays, *(reading.faults or ()), reading.seq)
-    return hash((voltages, reading.current_a, *(reading.temps_c or ()), states))
+    voltages = (reading.cells_v, reading.pack_v, reading.cell_min_v, reading.cell_max_v)
+    encoded = msgspec.msgpack.encode((voltages, reading.current_a, reading.temps_c))  # as floats, -1 and -2 hash alike
+    return hash((encoded, reading.relays, *(reading.faults or ()), reading.seq))
 
 
 def _shift(readings: Sequence[Reading], shift_s: float, present_s: float) -> list[Doubt]:

@@ -57,7 +57,7 @@ class WorkBatch:
         """`errors` are those of the devices that could not even be loaded."""
         self._errors = errors
         self.blind |= {pk: "settings" for pk in errors if self._jobs[pk].arrived_s}
-        # In the order in which they lie in memory and in the indexes, which saves a seventh of the time.
+        # In the order in which they lie in memory and in the indexes, which spares the caches.
         waiting = [self._devices[pk] for pk in sorted(self._jobs) if pk in self._devices]
         shunted: dict[int, tuple[float, float]] = {}
         for cached in waiting:

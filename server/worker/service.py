@@ -28,7 +28,7 @@ from packwatch.server.worker import housekeeping
 from packwatch.server.worker.warm_up import load_loops
 from packwatch.server.worker.worker import Worker
 
-PASS_EVERY_S = 0.25  # at most, for one pack; without news, there is one for each sweep
+PASS_EVERY_S = 0.25  # at most, for one pack; without new work, there is one for each sweep
 # Most of a pass's cost is for each pack, and not for each reading. So after a long one the worker rests for as long
 # again, up to this in a round of all packs, and so finds more readings of each and leaves ingest the processor.
 LONGEST_REST_S = 1.0
@@ -114,10 +114,9 @@ def _work(engine: Engine, downlink: Downlink, stop: threading.Event, clock: Cloc
                 started_s = time.monotonic()
                 for publication in worker.run_pass(clock(), can_send=downlink.is_connected, steady_s=started_s):
                     downlink.publish(*publication)
-                pass_s = time.monotonic() - started_s
-                next_s = started_s + max(
-                    PASS_EVERY_S / worker.parts, pass_s + min(pass_s, LONGEST_REST_S / worker.parts)
-                )
+                ended_s = time.monotonic()
+                rest_s = min(ended_s - started_s, LONGEST_REST_S / worker.parts)
+                next_s = max(started_s + PASS_EVERY_S / worker.parts, ended_s + rest_s)
                 if worker.changed_alarms:
                     wakeups.alarms.set()
                 heard = listener.wait(0 if worker.busy else worker.may_rest_s, wakeups.stopping)

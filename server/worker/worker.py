@@ -40,7 +40,7 @@ class Worker:
         self.may_rest_s = 0.0  # until the next pass is due, unless there is new work
         self.changed_alarms = False
         self.parts = 1  # the passes that it takes to get round all packs
-        self._passes = 0
+        self._passes = self._sweeps = 0
         self._unfinished: set[int] = set()  # shards
         self._connection = connection
         self._cache = DeviceCache()
@@ -67,7 +67,8 @@ class Worker:
                 log.warning("the server's clock has stepped by %+.0f s", step_s)
                 clock_steps.move_timers(connection, shards, step_s, now)
                 self._cache.follow_step(step_s)
-            jobs = work.take(connection, self._next_part(shards), now)
+            part = self._next_part(shards)
+            jobs = work.take(connection, part, now)
             # In this order, so that the settings are at least as new as the change that made a job.
             errors = self._cache.update(session, jobs, now)
             batch = WorkBatch(connection, self._cache.devices, jobs, now)
@@ -76,14 +77,9 @@ class Worker:
             alarm_writer = batch.supervision.alarm_writer
             self._unsupervised.note(alarm_writer, batch.blind, batch.supervision.observed, now)
             self._report(connection, alarm_writer)
-            if self._swept_at is None or abs(now - self._swept_at) >= offline.EVERY:
-                self._swept_at = now
-                offline.sweep(session, alarm_writer, shards, now)
-                standing = {kind for (kind,) in connection.execute(STANDING)}
-                if Kind.NOT_SUPERVISED in standing or self._unsupervised.problem:
-                    self._unsupervised.sweep(session, alarm_writer, shards, now)
-                if Kind.RELAY_NOT_OBEYING in standing:
-                    dispatch.forgive(session, alarm_writer, shards, now)
+            if self._swept_at is None or (abs(now - self._swept_at) >= offline.EVERY and self._is_part_to_sweep):
+                self._swept_at, self._sweeps = now, self._sweeps + 1
+                self._sweep(session, alarm_writer, part, shards, now)
             publications = batch.supervision.conclude(session, shards, can_send=can_send)
             self.totals["readings"] += batch.readings
             self._heartbeat.beat(connection, now, self._unsupervised.problem, self.totals)
@@ -122,6 +118,21 @@ class Worker:
         part, ordered = self._passes % self.parts, sorted(shards)
         first, last = (len(ordered) * each // self.parts for each in (part, part + 1))
         return {*ordered[first:last], *(self._unfinished & shards)}
+
+    @property
+    def _is_part_to_sweep(self) -> bool:
+        return (self._passes - self._sweeps) % self.parts == 0
+
+    def _sweep(
+        self, session: Session, alarm_writer: AlarmWriter, part: set[int], shards: set[int], now: datetime
+    ) -> None:
+        """For the alarms that follow from the clock. Outside the part, a pack that seems silent may have work."""
+        offline.sweep(session, alarm_writer, part, now)
+        standing = {kind for (kind,) in driver(session).execute(STANDING)}
+        if Kind.NOT_SUPERVISED in standing or self._unsupervised.problem:
+            self._unsupervised.sweep(session, alarm_writer, shards, now)
+        if Kind.RELAY_NOT_OBEYING in standing:
+            dispatch.forgive(session, alarm_writer, shards, now)
 
     def _owe_reports(self, caught_up: list[int], steady_s: float | None) -> None:
         if steady_s is None or len(caught_up) > REPORTS_PER_PASS:

@@ -13,6 +13,7 @@ from packwatch.server.worker.worker import Worker
 from tests.support.bench import START_S, reading
 
 ROWS = 1200
+PARTS = ("north", "east", "south", "west")  # a pack in each
 
 
 def discharge(rows=ROWS, sign=1):
@@ -235,21 +236,37 @@ def test_housekeeping_thins_checkpoints_and_erases_removed_devices(shed, monkeyp
         assert not shed.db.execute(f"SELECT FROM {table} WHERE device = 2").rowcount
 
 
-def test_a_large_fleet_is_taken_in_parts_and_no_pack_is_left_out(bench, monkeypatch):
+@pytest.fixture
+def four_parts(bench, monkeypatch):
     monkeypatch.setattr("packwatch.server.worker.worker.PACKS_PER_PART", 1)
-    readings, packs = discharge(30), [f"pack-{number}" for number in range(4)]
-    for number, pack in enumerate(packs):
-        bench.db.execute("SELECT setval('devices_pk_seq', %s)", (1 + number * work.SHARDS // 4,))
+    bench.wait(100)
+    for number, pack in enumerate(PARTS):
+        bench.db.execute("SELECT setval('devices_pk_seq', %s)", (1 + number * work.SHARDS // len(PARTS),))
         bench.enrol(pack)
-    bench.wait(300)
-    for pack in packs:
-        bench.deliver(readings[:10], device=pack)
+        bench.deliver(discharge(30)[:10], device=pack)
     bench.work()
-    for pack in packs:
+    return bench
+
+
+def test_a_large_fleet_is_taken_in_parts_and_no_pack_is_left_out(four_parts):
+    bench, readings = four_parts, discharge(30)
+    bench.wait(200)
+    for pack in PARTS:
         bench.deliver(readings[10:], device=pack)
     for passes in range(1, 5):
         bench.work(passes=1)
         assert bench.db.execute("SELECT count(*) FROM estimates").fetchone() == (40 + 20 * passes,)
         assert bench.worker.may_rest_s == 0
-    for pack in packs:
+    for pack in PARTS:
         assert_live_equals_offline(bench, readings, pack)
+
+
+def test_a_pack_whose_readings_wait_in_another_part_is_not_taken_for_offline(four_parts):
+    bench = four_parts
+    for _ in range(4):
+        bench.wait(600)  # as after the worker was held up
+        bench.listen()
+        for pack in PARTS[:3]:
+            bench.deliver(reading(bench.now_s - START_S), device=pack)
+        bench.work(passes=4)
+    assert bench.alarms("device", kind="node_offline") == [(PARTS[3],)]
