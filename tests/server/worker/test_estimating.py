@@ -263,8 +263,8 @@ def test_a_large_fleet_is_taken_in_parts_and_no_pack_is_left_out(four_parts):
 
 def test_a_pack_whose_readings_wait_in_another_part_is_not_taken_for_offline(four_parts):
     bench = four_parts
-    for _ in range(4):
-        bench.wait(600)  # as after the worker was held up
+    for stall_s in (2000, 10_000, 50_000, 250_000):  # each longer than the nodes may be silent by then
+        bench.wait(stall_s)
         bench.listen()
         for pack in PARTS[:3]:
             bench.deliver(reading(bench.now_s - START_S), device=pack)
