@@ -101,7 +101,7 @@ def run_server(
         folder.announce(Holder(os.getpid(), is_server=True, addresses=addresses))
         if prepare:
             prepare(endpoints)
-        log.info("starting in %s; a first start compiles the filters, which can take a minute", folder.path)
+        log.info("starting in %s; a first start compiles the filters, which can take minutes", folder.path)
         stop = stop_on_signals()
         # The roles stop first, while they can still store what they hold.
         stack.callback(stop_together, roles)
