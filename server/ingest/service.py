@@ -27,7 +27,7 @@ from packwatch.server.runtime.roles import when_set
 from packwatch.server.settings import Settings
 from packwatch.server.store.database import DATABASE_ERRORS, Driver, connect, describe, lacks_standby, open_engine
 from packwatch.server.store.heartbeats import CANNOT_STORE, LISTENING_SINCE, SETTING_ASIDE, HeartbeatSender
-from packwatch.server.store.notify import Channel, Listener
+from packwatch.server.store.notify import Channel, Listener, notify
 
 BATCH_WAIT_S = 0.1
 IDLE_WAIT_S = 1.0
@@ -156,6 +156,8 @@ class _Loop:
         for round_trip in self.round_trips:
             round_trip.note(ingest.round_trips, is_busy=queue.has_full_batch())
         taken, self._pending = len(self._pending), []
+        if taken >= MAX_BATCH_MESSAGES:
+            notify(connection, Channel.BACKLOG)
         done = queue.closed and not taken
         if done:
             self.sessions.acknowledge(ingest.finish(connection, clock()))

@@ -14,6 +14,7 @@ from packwatch.server.store.database import Driver
 
 class Channel(StrEnum):
     WORK = "packwatch_work"  # for a pass: readings, recomputations and commands
+    BACKLOG = "packwatch_backlog"  # ingest has just taken as many messages as a batch can hold
     DEVICES = "packwatch_devices"
     TASKS = "packwatch_chores"  # for the worker's other threads, such as an upload to import
 

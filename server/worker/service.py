@@ -29,9 +29,11 @@ from packwatch.server.worker.warm_up import load_loops
 from packwatch.server.worker.worker import Worker
 
 PASS_EVERY_S = 0.25  # at most, for one pack; without new work, there is one for each sweep
-# Most of a pass's cost is for each pack, and not for each reading. So after a long one the worker rests for as long
-# again, up to this in a round of all packs, and so finds more readings of each and leaves ingest the processor.
+# Most of a pass's cost is for each pack, and not for each reading. So while ingest has a backlog, the worker rests
+# after a pass for as long again, up to this in a round of all packs. It then finds more readings of each, and leaves
+# ingest the processor. At other times that would only delay the alarms.
 LONGEST_REST_S = 1.0
+BACKLOG_LASTS_S = 2.0
 RETRY_S = 1.0
 IMPORTS_EVERY_S = 10.0
 
@@ -106,24 +108,25 @@ def _work(engine: Engine, downlink: Downlink, stop: threading.Event, clock: Cloc
     with engine.connect() as connection:
         try:
             with Session(connection) as session, session.begin():
-                listener = Listener(driver(session), Channel.WORK, Channel.TASKS)
+                listener = Listener(driver(session), Channel.WORK, Channel.TASKS, Channel.BACKLOG)
                 # A pass that a crash undoes gets its jobs back and is done again, so it need not wait for the disk.
                 driver(session).execute("SET synchronous_commit = off")
-            worker = Worker(connection)
+            worker, backlog_until_s = Worker(connection), 0.0
             while not stop.is_set():
                 started_s = time.monotonic()
                 for publication in worker.run_pass(clock(), can_send=downlink.is_connected, steady_s=started_s):
                     downlink.publish(*publication)
                 ended_s = time.monotonic()
-                rest_s = min(ended_s - started_s, LONGEST_REST_S / worker.parts)
-                next_s = max(started_s + PASS_EVERY_S / worker.parts, ended_s + rest_s)
                 if worker.changed_alarms:
                     wakeups.alarms.set()
                 heard = listener.wait(0 if worker.busy else worker.may_rest_s, wakeups.stopping)
                 for task in wakeups.tasks if Channel.TASKS in heard else ():
                     task.set()
+                if Channel.BACKLOG in heard:
+                    backlog_until_s = ended_s + BACKLOG_LASTS_S
+                rest_s = min(ended_s - started_s, LONGEST_REST_S / worker.parts) if ended_s < backlog_until_s else 0.0
                 if not worker.busy:
-                    stop.wait(next_s - time.monotonic())
+                    stop.wait(max(started_s + PASS_EVERY_S / worker.parts, ended_s + rest_s) - time.monotonic())
             worker.save()
         finally:
             connection.invalidate()  # back in the pool it would keep its shards
