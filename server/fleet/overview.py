@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from sqlalchemy import func
+from sqlalchemy import func, select
 
 from packwatch.server.access.call import Call
 from packwatch.server.alarms import service as alarms
@@ -12,22 +12,12 @@ from packwatch.server.clock import from_unix
 from packwatch.server.estimation.rollup import CHANNELS, WIDTHS_S
 from packwatch.server.fleet import ranking
 from packwatch.server.fleet.schemas import Distribution, FleetQuery, Overview, PackSummary, State, Totals
+from packwatch.server.registry.models import ENROLLED, Device
 from packwatch.server.store.database import driver
 
 TREND_POINTS = 48
 TREND_STEP_S = 1800
 SUMS = ("stored_wh", "capacity_wh", "charging_w", "discharging_w")
-
-# From each site to the next in the index, which passes over the packs in between.
-SITES = """
-    WITH RECURSIVE sites (site) AS (
-        SELECT ''
-        UNION ALL
-        SELECT (SELECT min(site) FROM devices WHERE deleted_at IS NULL AND site > sites.site)
-        FROM sites WHERE site IS NOT NULL
-    )
-    SELECT site FROM sites WHERE site <> '' ORDER BY site
-"""
 
 
 def overview(call: Call, query: FleetQuery) -> Overview:
@@ -53,7 +43,8 @@ def overview(call: Call, query: FleetQuery) -> Overview:
 
 
 def list_sites(call: Call) -> list[str]:
-    return [site for (site,) in driver(call.session).execute(SITES)]
+    statement = select(Device.site).where(ENROLLED, Device.site != "").group_by(Device.site)
+    return list(call.session.scalars(statement.order_by(Device.site)))
 
 
 def count_new_alarms(call: Call) -> dict[str, int]:

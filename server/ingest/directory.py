@@ -106,9 +106,6 @@ class Directory:
 
     def find(self, topic: str) -> tuple[list[Node], str]:
         """The packs whose tree a topic is in, and the rest of the topic."""
-        root, _, leaf = topic.rpartition("/")
-        if (nodes := self.by_root.get(root)) and nodes[0].decoder is None:  # no other tree can hold a native node's
-            return nodes, leaf
         end = -1
         for _ in range(MAX_PREFIX_LEVELS + 2):
             end = topic.find("/", end + 1)
